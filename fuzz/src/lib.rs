@@ -1,0 +1,213 @@
+//! The bodies of the fuzz targets. The engine's tests run the same on seeded input.
+//!
+//! Each may fail in any way but a panic, a hang or a huge allocation.
+
+use std::sync::{Arc, LazyLock};
+
+use varvefs::check;
+use varvefs::device::{Device, SimulatedDisk};
+use varvefs::format::{
+    Address, BlockId, Change, Checkpoint, Codec, Commit, DeadList, ENTRY_BYTES, Era, FORMAT_VERSION, Family,
+    HEADER_BYTES, InodeNumber, Kind, Label, Named, Node, Owner, Position, Record, SUPERBLOCK_MAGIC, Seal,
+    Stamp, Superblock, Target, Usage, decode, encode, frame,
+};
+use varvefs::segments::{Page, anchor};
+use varvefs::tree::{Catalog, Store};
+use varvefs::volume::format_device;
+use varvefs::{FileId, FileKind, FormatOptions, NewFile, Options, Result, Volume, XattrMode};
+
+fn options(read_only: bool) -> Options {
+    let mut options = Options::default();
+    (options.seed, options.read_only) = (Some(read_only.into()), read_only);
+    options
+}
+
+/// A closed volume with a little of everything.
+static SPECIMEN: LazyLock<Arc<SimulatedDisk>> = LazyLock::new(|| {
+    let build = || -> Result<_> {
+        let disk = SimulatedDisk::new(32 << 20);
+        let mut format = FormatOptions::default();
+        (format.compression, format.seed) = (Codec::Lz4, Some(0));
+        format_device(disk.clone(), &format)?;
+        let volume = Volume::open_device(disk.clone(), &options(false))?;
+        let create = |directory, name: &[u8], kind| {
+            volume.create(directory, name, NewFile::new(kind, 0o755)).map(|stat| stat.file)
+        };
+        let (directory, file) =
+            (create(FileId::ROOT, b"d", FileKind::Directory)?, create(FileId::ROOT, b"f", FileKind::File)?);
+        (0..40).try_for_each(|number| create(directory, &[b'A' + number; 200], FileKind::File).map(drop))?;
+        [0, 1 << 20, 1 << 30].into_iter().try_for_each(|offset| volume.write(file, offset, &[7; 9000]))?;
+        volume.set_xattr(file, b"user.x", b"value", XattrMode::Any)?;
+        volume.create(FileId::ROOT, b"l", NewFile::symlink(b"f"))?;
+        volume.snapshots().create("s")?;
+        volume.copy_some((file, 0), (create(FileId::ROOT, b"clone", FileKind::File)?, 0), u64::MAX)?;
+        volume.write(file, 0, b"changed")?;
+        volume.create_unnamed(FileId::ROOT, NewFile::new(FileKind::File, 0))?;
+        volume.close().map(|()| disk)
+    };
+    build().expect("the specimen can be built")
+});
+
+/// Gives the input to every decoder, inside a right checksum where there is one.
+pub fn decoders(input: &[u8]) {
+    for kind in [Kind::Pointers, Kind::Inodes, Kind::Index] {
+        if let Ok(node) = Node::decode(kind, input) {
+            let mut again = Vec::new();
+            node.encode_into(&mut again);
+            assert_eq!(Node::decode(kind, &again), Ok(node));
+        }
+    }
+    let _ =
+        (Page::<Label>::decode(0, input), Page::<Usage>::decode(0, input), Page::<Label>::decode(1, input));
+    let _ =
+        (decode::<Commit>("", input), decode::<Named<'_, Target>>("", input), Change::take(&mut { input }));
+    let _ = decode::<DeadList>("", input).map(|list| list.ids().count());
+    for family in 0..=u8::MAX {
+        Catalog::is_sound(
+            &Record { key: Family(family).key(1), value: input[..input.len().min(200)].to_vec() },
+            varvefs::format::Epoch(9),
+        );
+    }
+    let body = &input[..input.len().min(4000)];
+    let _ = (
+        Superblock::decode(&frame(SUPERBLOCK_MAGIC, FORMAT_VERSION, body)),
+        Checkpoint::decode(&frame(*b"varvechk", FORMAT_VERSION, body)),
+    );
+    let seal = Seal::of(&anchor::read_superblock(&**SPECIMEN).expect("the specimen has a superblock"));
+    let (mut run, entries) =
+        (vec![0; HEADER_BYTES + input.len() % 256], &input[..input.len() / ENTRY_BYTES * ENTRY_BYTES]);
+    seal.finish(
+        &mut run,
+        entries,
+        Position { address: Address(1 << 18), mirror: None },
+        Era { checkpoint: 0, nonce: 0 },
+        Stamp(0),
+    );
+    seal.header(&run).expect("the header is whole").entries(&run);
+}
+
+/// Changes the bytes that `edits` names: two for the place, and one for the new value.
+fn mutate(mut bytes: Vec<u8>, edits: &[u8]) -> Vec<u8> {
+    for edit in edits.as_chunks::<3>().0 {
+        let place = usize::from(u16::from_le_bytes([edit[0], edit[1]])) % (bytes.len() + 1);
+        match bytes.get_mut(place) {
+            Some(byte) if edit[1] < 0xf0 => *byte = edit[2],
+            // A run of high bytes makes a huge number.
+            _ => drop(bytes.splice(place..place, std::iter::repeat_n(0xff, usize::from(edit[2] % 10)))),
+        }
+    }
+    bytes
+}
+
+/// Stores a changed node or label through the engine, so that every checksum above it is right.
+fn mutate_block(store: &mut Store, choice: u8, is_label: bool, edits: &[u8]) -> Result<()> {
+    let blocks = store.blocks_mut();
+    let (labels, log) = blocks.labels();
+    let from = u64::from(choice) % labels.next_block().get();
+    let Some((id, label)) =
+        labels.table().next(log, from)?.and_then(|(id, label)| Some((BlockId::new(id)?, label)))
+    else {
+        return Ok(());
+    };
+    if is_label {
+        return blocks.set_label(id, decode("label", &mutate(encode(&label), edits))?);
+    }
+    let Some(old) = label.location else { return Ok(()) };
+    let bytes = mutate(log.read(old)?.into_owned(), edits);
+    let identity = log.identify(Some(id), label.kind, Owner::NONE.at(0, 0), label.birth);
+    let location = log.append(identity, &bytes, old.codec)?;
+    blocks.set_label(id, Label { location: Some(location), ..label })
+}
+
+fn mutated_image(target: u8, choice: u8, edits: &[u8]) -> Result<Arc<SimulatedDisk>> {
+    let disk = SPECIMEN.copy();
+    let volume = Volume::open_device(disk.clone(), &options(false))?;
+    let (superblock, file) =
+        (anchor::read_superblock(&*disk)?, InodeNumber(volume.resolve("f")?.file.number()));
+    let checkpoint = anchor::read_checkpoint(&*disk, &superblock)?;
+    match target % 8 {
+        0 => {
+            drop(disk.write(0, &frame(SUPERBLOCK_MAGIC, FORMAT_VERSION, &mutate(encode(&superblock), edits))))
+        }
+        1 => {
+            let changed: Checkpoint = decode("checkpoint", &mutate(encode(&checkpoint), edits))?;
+            superblock
+                .geometry
+                .anchors()
+                .into_iter()
+                .for_each(|address| drop(anchor::write_checkpoint(&*disk, address, &changed)));
+        }
+        2 => volume.flush(volume.transact(|tx| {
+            let (attributes, id) =
+                (tx.store.live(file)?.attributes, tx.store.blocks_mut().labels().0.next_block());
+            let changes = [
+                Change::Attributes { inode: file, attributes },
+                Change::Map { inode: file, first: 1, count: 2, id },
+                Change::Clone { source: file, source_first: 0, inode: file, first: 512, count: 256 },
+                Change::Punch { inode: file, first: 2, end: 300 },
+                Change::Put { inode: file, record: Record { key: Family::XATTR.key(5), value: vec![1, 2] } },
+                Change::Create { inode: InodeNumber(100), attributes },
+                Change::Remove { inode: file },
+            ];
+            tx.store
+                .blocks_mut()
+                .log_mut()
+                .commit(&mutate(changes.iter().flat_map(encode).collect(), edits), id.plus(2))
+        })?)?,
+        target => volume.transact(|tx| {
+            mutate_block(tx.store, choice, target < 5, edits).and_then(|()| tx.store.checkpoint())
+        })?,
+    }
+    Ok(disk.copy())
+}
+
+/// Reads and changes what it can reach. A panic inside the volume's lock comes back as `Stopped`.
+fn exercise(volume: &Volume) {
+    let mut pending: Vec<FileId> = volume
+        .snapshots()
+        .list_with_sizes()
+        .into_iter()
+        .flatten()
+        .map(|(snapshot, _)| snapshot.root)
+        .collect();
+    pending.push(FileId::ROOT);
+    for _ in 0..8 {
+        let Some(directory) = pending.pop() else { break };
+        for entry in volume.list(directory, 0, 6).unwrap_or_default() {
+            let file = entry.file;
+            let _ = (
+                volume.read(file, 0, 20_000),
+                volume.seek_data(file, 1 << 21),
+                volume.seek_hole(file, 0),
+                volume.xattr_names(file),
+            );
+            let _ = (
+                volume.write(file, 5000, b"new"),
+                volume.truncate(file, 100),
+                volume.unlink(directory, &entry.name),
+            );
+            pending.extend((entry.kind == FileKind::Directory).then_some(file));
+        }
+    }
+    let _ = (volume.snapshots().diff("s", None), volume.status(), check::scrub(volume, &|_, _, _| ()));
+    let _ = (volume.snapshots().delete("s"), volume.clean());
+    assert!(volume.transact(|_| Ok(())).is_ok(), "an operation panicked");
+}
+
+/// Changes one structure of a small volume, and then mounts, checks and repairs it.
+pub fn image(input: &[u8]) {
+    let [target, choice, edits @ ..] = input else { return };
+    let Ok(disk) = mutated_image(*target, *choice, &edits[..edits.len().min(30)]) else { return };
+    for read_only in [true, false] {
+        Volume::open_device(disk.copy(), &options(read_only)).iter().for_each(exercise);
+    }
+    let quiet: check::Progress<'_> = &|_, _, _| ();
+    if check::check(disk.clone(), quiet).is_ok_and(|report| !report.findings.is_empty()) {
+        // A volume that claims to be huge would only make the repair slow.
+        let is_small = anchor::read_superblock(&*disk).is_ok();
+        assert!(
+            !is_small || !matches!(check::repair(disk, quiet), Err(varvefs::Error::Stopped)),
+            "the repair panicked"
+        );
+    }
+}

@@ -1,0 +1,5 @@
+//! Makes a varvefs volume.
+
+fn main() -> std::process::ExitCode {
+    varvefs::cli::mkfs::main()
+}

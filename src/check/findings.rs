@@ -1,0 +1,190 @@
+//! What a check can find, and how it is put to a person.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize, Serializer};
+
+use crate::format::{Address, BlockId, InodeNumber, Key, SegmentNumber};
+use crate::tree::Store;
+
+/// The invariants of [`crate::blocks`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Invariant {
+    I,
+    Ii,
+    Iii,
+    Iv,
+    V,
+}
+
+impl fmt::Display for Invariant {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::I => "(i): it does not live as long as a block that points at it",
+            Self::Ii => "(ii): two blocks of one epoch point at it",
+            Self::Iii => "(iii): an uncopied block of its own epoch points at it, and so does another",
+            Self::Iv => "(iv): the active tree points at it twice",
+            Self::V => "(v): a copy has replaced it, but it is still active",
+        })
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Severity {
+    /// Repairing it loses nothing, so `-p` does.
+    Safe,
+    /// Something is lost, or may be. Only `-y` repairs it.
+    Lossy,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, thiserror::Error)]
+#[serde(tag = "finding", rename_all = "kebab-case")]
+pub enum Finding {
+    #[error("the superblock at byte {address} is damaged")]
+    SuperblockCopy { address: Address },
+    #[error("the anchor at byte {address} has no checkpoint")]
+    CheckpointCopy { address: Address },
+    #[error("the image has {actual_bytes} of {expected_bytes} bytes")]
+    Truncated { expected_bytes: u64, actual_bytes: u64 },
+    #[error("the volume cannot be opened: {cause}")]
+    Unopenable { cause: String },
+    #[error("commit {sequence} in the middle of the log is damaged, and those after it cannot be applied")]
+    DamagedCommit { sequence: u64 },
+    #[error("checksum: one of two copies is damaged, at byte {address}")]
+    DamagedCopy { address: Address },
+    #[error("checksum: the table page at byte {address} is damaged in both copies")]
+    LostTablePage { address: Address },
+    #[error("checksum: data block {block} is damaged")]
+    DamagedData { block: BlockId },
+    #[error(
+        "reachability: block {block} of inode {inode} is missing, damaged or not what its parent takes it for"
+    )]
+    LostBlock { block: BlockId, inode: InodeNumber },
+    #[error("reachability: nothing points at block {block}")]
+    Unreachable { block: BlockId },
+    #[error("block {block} breaks invariant {invariant}")]
+    Invariant { invariant: Invariant, block: BlockId },
+    #[error("share count: block {block} has {found} active pointers, not {recorded}")]
+    ShareCount { block: BlockId, recorded: u32, found: u32 },
+    #[error("dead list: block {block} is not listed once, under its epochs, as a closed block must be")]
+    DeadList { block: BlockId },
+    #[error("leaf count: {found} leaves lie under block {block}, not {recorded}")]
+    LeafCount { block: BlockId, recorded: u64, found: u64 },
+    #[error("summary: none describes the block at byte {address}")]
+    MissingSummary { address: Address },
+    #[error("summary: that of block {block} names another owner, version or offset than the pointers do")]
+    SummaryMismatch { block: BlockId },
+    #[error("segment usage: segment {segment} has {found_bytes} live bytes, not {recorded_bytes}")]
+    SegmentUsage { segment: SegmentNumber, recorded_bytes: u64, found_bytes: u64 },
+    #[error("counter: the checkpoint's count of {what} is wrong")]
+    Counter { what: &'static str },
+    #[error("a record of inode {inode} is malformed or out of place")]
+    BadRecord {
+        inode: InodeNumber,
+        #[serde(skip)]
+        key: Key,
+    },
+    #[error(
+        "the entry {name:?} in directory {directory} names an inode that is missing or cannot have that name"
+    )]
+    BadEntry {
+        directory: InodeNumber,
+        name: String,
+        #[serde(skip)]
+        key: Key,
+    },
+    #[error("inode {inode} is missing or of the wrong kind, and no volume can be without it")]
+    MissingInode { inode: InodeNumber },
+    #[error("link count: inode {inode} has {found} links, not {recorded}")]
+    LinkCount { inode: InodeNumber, recorded: u32, found: u32 },
+    #[error("directory {inode} has {found} entries, not {recorded}")]
+    EntryCount { inode: InodeNumber, recorded: u64, found: u64 },
+    #[error("directory {inode} is in directory {found}, not {recorded}")]
+    Parent { inode: InodeNumber, recorded: InodeNumber, found: InodeNumber },
+    #[error("the flags of inode {inode} do not match its records")]
+    Flags { inode: InodeNumber, found: u16 },
+    #[error("inode {inode} has blocks past its end")]
+    BlocksPastEnd { inode: InodeNumber },
+    #[error("reachability: inode {inode} has no path from the root")]
+    Orphan { inode: InodeNumber },
+    #[error("the content of inode {inode} was guessed, and it is not in lost+found yet")]
+    Guessed { inode: InodeNumber },
+}
+
+impl Finding {
+    pub fn severity(&self) -> Severity {
+        match self {
+            Self::Truncated { .. }
+            | Self::Unopenable { .. }
+            | Self::DamagedCommit { .. }
+            | Self::LostTablePage { .. }
+            | Self::DamagedData { .. }
+            | Self::LostBlock { .. }
+            | Self::BadRecord { .. }
+            | Self::BadEntry { .. }
+            | Self::MissingInode { .. }
+            | Self::BlocksPastEnd { .. }
+            | Self::Guessed { .. } => Severity::Lossy,
+            _ => Severity::Safe,
+        }
+    }
+}
+
+fn lossy<S: Serializer>(path: &std::path::Path, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(&path.to_string_lossy())
+}
+
+/// What damage has done to one path.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, thiserror::Error)]
+#[serde(tag = "loss", rename_all = "kebab-case")]
+pub enum Loss {
+    #[error("{path:?}: bytes {start_bytes} to {end_bytes} cannot be read")]
+    Bytes {
+        #[serde(serialize_with = "lossy")]
+        path: PathBuf,
+        start_bytes: u64,
+        end_bytes: u64,
+    },
+    #[error("{path:?}: its inode, or some of its entries or attributes, cannot be read")]
+    Metadata {
+        #[serde(serialize_with = "lossy")]
+        path: PathBuf,
+    },
+    #[error("the latest changes could not be applied; any data of theirs that was found is in /lost+found")]
+    RecentChanges,
+    #[error("{path:?}: gone")]
+    Gone {
+        #[serde(serialize_with = "lossy")]
+        path: PathBuf,
+    },
+    #[error("{path:?}: whole, but its name was lost")]
+    Nameless {
+        #[serde(serialize_with = "lossy")]
+        path: PathBuf,
+    },
+    #[error("{path:?}: its content or attributes were guessed")]
+    Guessed {
+        #[serde(serialize_with = "lossy")]
+        path: PathBuf,
+    },
+}
+
+#[derive(Debug, Clone, Default, Serialize)]
+pub struct Report {
+    pub findings: Vec<Finding>,
+    pub losses: Vec<Loss>,
+    pub files: u64,
+    pub snapshots: usize,
+    pub live_bytes: u64,
+}
+
+impl Report {
+    pub(super) fn count(&mut self, store: &Store) {
+        self.files = store.roots().inode_count.saturating_sub(1);
+        self.snapshots = store.catalog().snapshots().len();
+        self.live_bytes = store.log().space().live_bytes();
+    }
+}

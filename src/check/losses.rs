@@ -1,0 +1,152 @@
+//! Names the paths and byte ranges, in every tree, that damaged blocks belong to.
+
+use std::ops::Range;
+
+use rustc_hash::FxHashSet;
+
+use super::Loss;
+use crate::Result;
+use crate::blocks::Blocks;
+use crate::format::{BLOCK_BYTES, BlockId, Epoch, INODE_SLOTS, Inode, InodeNumber, Key, TreeRoot};
+use crate::tree::pointers::{self, span};
+use crate::tree::{Store, index, inodes};
+use crate::volume::paths::Paths;
+
+/// Beyond this many in one file, the last range stands for all that follows.
+const MAX_RANGES: usize = 1000;
+
+/// A search that goes a block of inodes at a time, so that a mounted volume stays in use.
+pub(super) struct Search<'a> {
+    unreadable: &'a FxHashSet<BlockId>,
+    /// Nodes with nothing damaged under them, which other trees share.
+    sound: FxHashSet<BlockId>,
+    /// Nodes with nothing readable under them.
+    all_lost: FxHashSet<BlockId>,
+    trees: Vec<Option<Epoch>>,
+    next_leaf: u64,
+    /// Of the present tree: an inode, and its damaged blocks or `None` for its metadata.
+    found: Vec<(InodeNumber, Option<Range<u64>>)>,
+    pub losses: Vec<Loss>,
+}
+
+pub(super) fn find_all(store: &mut Store, unreadable: &FxHashSet<BlockId>) -> Result<Vec<Loss>> {
+    let mut search = Search::new(store, unreadable);
+    while search.step(store) {}
+    Ok(search.losses)
+}
+
+impl<'a> Search<'a> {
+    pub fn new(store: &Store, unreadable: &'a FxHashSet<BlockId>) -> Self {
+        let trees = store.catalog().snapshots().keys().rev().copied().map(Some).chain([None]).collect();
+        Self {
+            unreadable,
+            sound: FxHashSet::default(),
+            all_lost: FxHashSet::default(),
+            trees,
+            next_leaf: 0,
+            found: Vec::new(),
+            losses: Vec::new(),
+        }
+    }
+
+    /// Returns whether there is more to do.
+    pub fn step(&mut self, store: &mut Store) -> bool {
+        let Some(&tree) = self.trees.last() else { return false };
+        let map = store.inode_map(tree).unwrap_or_default();
+        let blocks = store.blocks_mut();
+        match pointers::next_leaf(blocks, map, self.next_leaf) {
+            Ok(Some(leaf)) if leaf >= self.next_leaf => {
+                self.inode_block(blocks, map, leaf);
+                self.next_leaf = leaf + 1;
+                return true;
+            }
+            Ok(_) => {}
+            Err(_) => self.found.push((InodeNumber::ROOT, None)),
+        }
+        let mut paths = Paths::new(tree, self.found.iter().map(|found| found.0));
+        for (inode, bytes) in self.found.drain(..) {
+            let path = paths.describe(store, inode);
+            self.losses.push(match bytes {
+                Some(bytes) => Loss::Bytes { path, start_bytes: bytes.start, end_bytes: bytes.end },
+                None => Loss::Metadata { path },
+            });
+        }
+        self.next_leaf = 0;
+        self.trees.pop().is_some()
+    }
+
+    fn inode_block(&mut self, blocks: &mut Blocks, map: TreeRoot, leaf: u64) {
+        let Some(id) =
+            pointers::get(blocks, map, 0, leaf).ok().flatten().filter(|id| !self.sound.contains(id))
+        else {
+            return;
+        };
+        let before = self.found.len();
+        match inodes::read(blocks, id).copied() {
+            Ok(slots) => {
+                let numbered = slots
+                    .iter()
+                    .enumerate()
+                    .filter_map(|(slot, inode)| Some((inodes::number(leaf, slot), inode.as_ref()?)));
+                numbered.for_each(|(number, inode)| self.inode(blocks, number, inode));
+            }
+            Err(_) => self.found.extend((0..INODE_SLOTS).map(|slot| (inodes::number(leaf, slot), None))),
+        }
+        if self.found.len() == before {
+            self.sound.insert(id);
+        }
+    }
+
+    fn inode(&mut self, blocks: &mut Blocks, number: InodeNumber, inode: &Inode) {
+        if index::scan(blocks, inode.index, Key::ALL, |_| None::<()>).is_err() {
+            self.found.push((number, None));
+        }
+        let mut ranges = Vec::new();
+        if let Some(id) = inode.data.id {
+            self.subtree(blocks, id, inode.data.height, 0, &mut ranges);
+        }
+        let byte = |block: u64| block.saturating_mul(BLOCK_BYTES as u64).min(inode.attributes.size_bytes);
+        self.found.extend(ranges.into_iter().map(|range| (number, Some(byte(range.start)..byte(range.end)))));
+    }
+
+    /// Returns whether all under `id` is sound.
+    fn subtree(
+        &mut self,
+        blocks: &mut Blocks,
+        id: BlockId,
+        level: u8,
+        start: u64,
+        ranges: &mut Vec<Range<u64>>,
+    ) -> bool {
+        if self.sound.contains(&id) {
+            return true;
+        } else if ranges.len() >= MAX_RANGES {
+            ranges[MAX_RANGES - 1].end = u64::MAX;
+            return false;
+        }
+        if level == 0 {
+            if !self.unreadable.contains(&id) && blocks.label(id).is_ok_and(|label| !label.lost) {
+                return true;
+            }
+        } else if !self.all_lost.contains(&id)
+            && let Ok(children) =
+                pointers::read(blocks, id, level).map(|node| node.occupied().collect::<Vec<_>>())
+        {
+            let mut is_sound = true;
+            for (slot, child) in children {
+                is_sound &=
+                    self.subtree(blocks, child, level - 1, start + slot as u64 * span(level - 1), ranges);
+            }
+            self.sound.extend(is_sound.then_some(id));
+            let is_all_lost =
+                ranges.last().is_some_and(|last| last.start <= start && last.end == start + span(level));
+            self.all_lost.extend(is_all_lost.then_some(id));
+            return is_sound;
+        }
+        match ranges.last_mut().filter(|last| last.end == start) {
+            Some(last) => last.end += span(level),
+            None => ranges.push(start..start + span(level)),
+        }
+        false
+    }
+}

@@ -1,0 +1,330 @@
+//! Rebuilds a node that has no whole copy, under its own id, from the summaries of the blocks below it.
+//!
+//! Only a live block has a label. So the labelled block that has the right owner, version and offset, and
+//! that lived as long as the lost node, is the one that it pointed at, unless a clone was involved.
+
+use std::collections::BTreeMap;
+use std::ops::{Range, RangeBounds};
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::summaries::{self, Labelled};
+use crate::Result;
+use crate::blocks::Blocks;
+use crate::check::survey::{Lost, Survey, TRASH};
+use crate::check::{Loss, Progress};
+use crate::format::{
+    Attributes, BLOCK_BYTES, BlockId, Entry, Family, FileKind, INODE_SLOTS, IndexNode, Inode, InodeNumber,
+    Key, Kind, Label, MAX_FILE_BLOCKS, MAX_HEIGHT, Node, Owner, POINTER_SLOTS, Place, Pointers, TreeRoot,
+};
+use crate::tree::pointers::span;
+use crate::tree::{FileId, Store, index, inodes};
+use crate::volume::paths::Paths;
+
+const BRANCH_CHILDREN: usize = 128;
+
+/// What the report and the later steps need to know of the rebuilding.
+#[derive(Default)]
+pub(super) struct Notes {
+    /// Data that may have belonged to its owner, and goes to lost+found.
+    pub strays: Vec<Entry>,
+    /// Inodes that lost records. The catalog has the number zero.
+    pub thinned: FxHashSet<InodeNumber>,
+    /// Commits that were durable could not be applied.
+    pub is_log_cut: bool,
+}
+
+impl Notes {
+    pub fn losses(&self, store: &mut Store) -> Vec<Loss> {
+        let mut paths = Paths::new(None, self.thinned.iter().copied());
+        let mut path = |inode| {
+            if inode == InodeNumber::NONE { "/.varve/snapshots".into() } else { paths.describe(store, inode) }
+        };
+        let thinned = self
+            .thinned
+            .iter()
+            .filter(|&&inode| inode != InodeNumber::REGISTRY)
+            .map(|&inode| Loss::Metadata { path: path(inode) });
+        thinned.chain(self.is_log_cut.then_some(Loss::RecentChanges)).collect()
+    }
+}
+
+fn owners(lost: &Lost) -> Vec<InodeNumber> {
+    let Place { owner, offset, .. } = lost.expected.place;
+    match lost.expected.kind {
+        Kind::Data => Vec::new(),
+        Kind::Inodes => (0..INODE_SLOTS).map(|slot| inodes::number(offset, slot)).collect(),
+        _ => vec![owner.inode],
+    }
+}
+
+/// Gives each lost pointer of the survey something to point at.
+pub(super) fn rebuild(
+    blocks: &mut Blocks,
+    survey: &Survey<'_>,
+    notes: &mut Notes,
+    progress: Progress<'_>,
+) -> Result<()> {
+    let owners: FxHashSet<InodeNumber> = survey.lost.iter().flat_map(owners).collect();
+    let labelled = if owners.is_empty() {
+        FxHashMap::default()
+    } else {
+        summaries::blocks_of(blocks, &owners, progress)
+    };
+    let mut done = FxHashSet::default();
+    for lost in &survey.lost {
+        let (labels, log) = blocks.labels();
+        let own_label = labels.find(log, lost.id)?.filter(|_| !lost.is_foreign);
+        // An id that was never handed out could be handed out later, or lie outside the table.
+        let is_unusable = lost.is_foreign || lost.id >= labels.next_block();
+        match lost.source.block {
+            Some((parent, place)) if is_unusable => {
+                let id = labels.new_id();
+                blocks.edit(parent, place, |node| node.substitute(lost.id, id))?;
+            }
+            None if lost.expected.place.owner == TRASH => {
+                blocks.trash_mut().retain(|release| release.id != lost.id)
+            }
+            _ if done.insert(lost.id) => {
+                labels.skip_to(lost.id.plus(1));
+                let label = Label {
+                    location: None,
+                    kind: lost.expected.kind,
+                    ..own_label.unwrap_or(lost.source.label)
+                };
+                Builder {
+                    blocks,
+                    survey,
+                    labelled: &labelled,
+                    lost,
+                    label,
+                    notes,
+                    unknown: 0..0,
+                    all_lost: BTreeMap::new(),
+                }
+                .build()?;
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+struct Builder<'a> {
+    blocks: &'a mut Blocks,
+    survey: &'a Survey<'a>,
+    labelled: &'a FxHashMap<InodeNumber, Vec<Labelled>>,
+    lost: &'a Lost,
+    /// Of the lost node. The nodes that are made to go under it get the same lifetime.
+    label: Label,
+    notes: &'a mut Notes,
+    /// The leaves that are lost unless they were found.
+    unknown: Range<u64>,
+    /// For each level, a subtree that is lost all through. It is shared, since a sparse file may be huge.
+    all_lost: BTreeMap<u8, BlockId>,
+}
+
+impl<'a> Builder<'a> {
+    fn build(mut self) -> Result<()> {
+        let (id, expected) = (self.lost.id, self.lost.expected);
+        let node = match expected.kind {
+            Kind::Pointers => {
+                let leaves = self.leaves();
+                self.pointers(expected.place, &leaves)?
+            }
+            Kind::Inodes => self.inodes(expected.place.offset)?,
+            Kind::Index | Kind::Catalog => {
+                let level = Some(expected.place.level).filter(|_| !expected.any_level);
+                if level == Some(0) || self.index_leaves(expected.place.owner.inode, expected.kind).is_empty()
+                {
+                    self.notes.thinned.extend(
+                        Some(expected.place.owner).filter(|&owner| owner != TRASH).map(|owner| owner.inode),
+                    );
+                }
+                self.index(expected.place.owner, expected.kind, level)?
+            }
+            _ => return self.blocks.set_label(id, Label { lost: true, ..self.label }),
+        };
+        self.blocks.restore(id, self.label, Place { level: node.level(), ..expected.place }, node)
+    }
+
+    fn create(&mut self, kind: Kind, place: Place, node: Node) -> Result<BlockId> {
+        let id = self.blocks.labels().0.new_id();
+        self.blocks.restore(id, Label { kind, ..self.label }, place, node).map(|()| id)
+    }
+
+    /// The owner's blocks of one kind that lived as long as the lost node, oldest first.
+    fn candidates(&self, owner: InodeNumber, kind: Kind) -> impl Iterator<Item = &'a Labelled> + use<'a> {
+        let parent = self.label;
+        self.labelled.get(&owner).into_iter().flatten().filter(move |block| {
+            let outlives = block.label.is_open() || !parent.is_open() && parent.close <= block.label.close;
+            block.label.kind == kind && block.label.birth <= parent.birth && outlives
+        })
+    }
+
+    /// The leaves under a lost pointer block. Those of a file that cannot be known are marked as lost.
+    fn leaves(&mut self) -> BTreeMap<u64, BlockId> {
+        let Place { owner, level, offset } = self.lost.expected.place;
+        let range = offset..(offset + span(level)).min(self.lost.expected.end).max(offset);
+        let is_under = |block: &&Labelled| {
+            block.entry.identity.place.owner == owner && range.contains(&block.entry.identity.place.offset)
+        };
+        let kind = if owner.inode == InodeNumber::NONE { Kind::Inodes } else { Kind::Data };
+        let mut found: BTreeMap<u64, &Labelled> = BTreeMap::new();
+        found.extend(
+            self.candidates(owner.inode, kind)
+                .filter(is_under)
+                .map(|block| (block.entry.identity.place.offset, block)),
+        );
+        let mut others =
+            self.candidates(owner.inode, Kind::Pointers).filter(is_under).chain(found.values().copied());
+        let was_cloned =
+            self.label.cloned || self.lost.expected.is_under_clone || others.any(|block| block.label.cloned);
+        if kind == Kind::Inodes || !was_cloned && self.lost.leaves == Some(found.len() as u64) {
+            return found.into_iter().map(|(index, block)| (index, block.id)).collect();
+        }
+        // A block that the active tree or the trash points at elsewhere may have been cut off this file.
+        let is_certain = |block: &Labelled| {
+            !was_cloned && (!self.label.is_open() || self.survey.seen(block.id).open_pointers == 0)
+        };
+        let (certain, doubtful): (Vec<_>, Vec<_>) =
+            found.into_iter().partition(|(_, block)| is_certain(block));
+        self.notes.strays.extend(doubtful.iter().map(|(_, block)| block.entry));
+        self.unknown = range;
+        certain.into_iter().map(|(index, block)| (index, block.id)).collect()
+    }
+
+    /// The pointer block for `place`, with new ones between it and the leaves.
+    fn pointers(&mut self, place: Place, leaves: &BTreeMap<u64, BlockId>) -> Result<Node> {
+        let mut node = Pointers::new(place.level);
+        for slot in 0..POINTER_SLOTS {
+            let below = place.owner.at(place.level - 1, place.offset + slot as u64 * span(place.level - 1));
+            node.slots[slot] = self.subtree(below, leaves)?;
+        }
+        // The recount that follows sets the number of leaves.
+        Ok(Node::Pointers(node))
+    }
+
+    fn subtree(&mut self, place: Place, leaves: &BTreeMap<u64, BlockId>) -> Result<Option<BlockId>> {
+        let end = place.offset + span(place.level);
+        match leaves.range(place.offset..end).next() {
+            None if !self.unknown.contains(&place.offset) => Ok(None),
+            None if end <= self.unknown.end => self.lost_subtree(place).map(Some),
+            Some((_, id)) if place.level == 0 => Ok(Some(*id)),
+            _ => self
+                .pointers(place, leaves)
+                .and_then(|node| self.create(Kind::Pointers, place, node))
+                .map(Some),
+        }
+    }
+
+    fn lost_subtree(&mut self, place: Place) -> Result<BlockId> {
+        if let Some(&id) = self.all_lost.get(&place.level) {
+            return Ok(id);
+        }
+        let (id, label) = (self.blocks.labels().0.new_id(), Label { cloned: true, ..self.label });
+        self.all_lost.insert(place.level, id);
+        if place.level == 0 {
+            return self.blocks.set_label(id, Label { kind: Kind::Data, lost: true, ..label }).map(|()| id);
+        }
+        let node = self.pointers(place, &BTreeMap::new())?;
+        self.blocks.restore(id, label, place, node).map(|()| id)
+    }
+
+    /// The owner's leaves whose keys the lost node covered, in order. Of two that overlap, the newer.
+    fn index_leaves(&mut self, owner: InodeNumber, kind: Kind) -> Vec<(Key, Key, BlockId)> {
+        let candidates: Vec<&Labelled> =
+            self.candidates(owner, kind).filter(|block| block.id != self.lost.id).collect();
+        let mut leaves: BTreeMap<Key, (Key, BlockId)> = BTreeMap::new();
+        for block in candidates.into_iter().rev() {
+            let Ok(IndexNode::Leaf(records)) = index::read(self.blocks, block.id, None) else { continue };
+            let Some((first, last)) =
+                records.first().zip(records.last()).map(|(first, last)| (first.key, last.key))
+            else {
+                continue;
+            };
+            let overlaps =
+                leaves.range(..=last).next_back().is_some_and(|(_, (other_last, _))| *other_last >= first);
+            if !overlaps && [first, last].iter().all(|key| self.lost.expected.keys.contains(key)) {
+                leaves.insert(first, (last, block.id));
+            }
+        }
+        leaves.into_iter().map(|(first, (last, id))| (first, last, id)).collect()
+    }
+
+    /// An index node of the given level, or of any, over the leaves that can be found.
+    fn index(&mut self, owner: Owner, kind: Kind, level: Option<u8>) -> Result<Node> {
+        let empty = Node::Index(IndexNode::Leaf(Vec::new()));
+        let mut children: Vec<(Key, BlockId)> =
+            self.index_leaves(owner.inode, kind).into_iter().map(|(first, _, id)| (first, id)).collect();
+        if level == Some(0) || level.is_none() && children.is_empty() {
+            return Ok(empty);
+        } else if children.is_empty() {
+            children.push((*Key::ALL.start(), self.create(kind, owner.at(0, 0), empty)?));
+        }
+        let mut built = 1;
+        while level.map_or(children.len() > BRANCH_CHILDREN, |level| built < level) {
+            let mut above = Vec::new();
+            for group in children.chunks(BRANCH_CHILDREN) {
+                let node = Node::Index(IndexNode::Branch { level: built, children: group.to_vec() });
+                above.push((group[0].0, self.create(kind, owner.at(built, 0), node)?));
+            }
+            (children, built) = (above, built + 1);
+        }
+        Ok(Node::Index(IndexNode::Branch { level: built, children }))
+    }
+
+    /// A block of inodes, with one made up for each number that still owns blocks.
+    fn inodes(&mut self, leaf: u64) -> Result<Node> {
+        let mut slots = Box::new([None; INODE_SLOTS]);
+        for (slot, inode) in slots.iter_mut().enumerate() {
+            let number = inodes::number(leaf, slot);
+            if ![InodeNumber::NONE, InodeNumber::REGISTRY].contains(&number) {
+                *inode = self.inode(number)?;
+            }
+        }
+        Ok(Node::Inodes(slots))
+    }
+
+    fn inode(&mut self, number: InodeNumber) -> Result<Option<Inode>> {
+        let data = || {
+            self.candidates(number, Kind::Data)
+                .filter(|block| block.entry.identity.place.offset < MAX_FILE_BLOCKS - 1)
+        };
+        let version = data().map(|block| block.entry.identity.place.owner.version).max().unwrap_or(0);
+        let owner = Owner { inode: number, version };
+        let found: BTreeMap<u64, &Labelled> = data()
+            .filter(|block| block.entry.identity.place.owner == owner)
+            .map(|block| (block.entry.identity.place.offset, block))
+            .collect();
+        let records = self.index_leaves(number, Kind::Index);
+        if found.is_empty() && records.is_empty() {
+            return Ok(None);
+        }
+        let is_directory = number == FileId::ROOT.inode
+            || records.first().is_some_and(|leaf| leaf.0.family == Family::ENTRY);
+        let (kind, mode) = if is_directory { (FileKind::Directory, 0o700) } else { (FileKind::File, 0o600) };
+        let attributes = Attributes::new(kind, InodeNumber::ROOT, std::time::SystemTime::now().into());
+        let uid = self.blocks.superblock().owner_uid;
+        let mut inode =
+            Inode::new(Attributes { mode, uid, links: 1, version, flags: Attributes::GUESSED, ..attributes });
+        if !records.is_empty() {
+            let node = self.index(owner, Kind::Index, None)?;
+            inode.index = Some(self.create(Kind::Index, owner.at(node.level(), 0), node)?);
+        }
+        if let Some((&last, block)) = found.last_key_value().filter(|_| !is_directory) {
+            let length = super::salvage::content(self.blocks, block.entry.location)
+                .map_or(BLOCK_BYTES, |bytes| bytes.len());
+            inode.attributes.size_bytes = last * BLOCK_BYTES as u64 + length.max(1) as u64;
+            let height = (0..MAX_HEIGHT).find(|&height| last < span(height)).unwrap_or(MAX_HEIGHT);
+            let leaves: BTreeMap<u64, BlockId> =
+                found.iter().map(|(index, block)| (*index, block.id)).collect();
+            inode.data = TreeRoot {
+                id: self.subtree(owner.at(height, 0), &leaves)?,
+                height,
+                leaves: leaves.len() as u64,
+            };
+        }
+        Ok(Some(inode))
+    }
+}

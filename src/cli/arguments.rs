@@ -1,0 +1,162 @@
+//! The command line of `varvefs`.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+
+use crate::size::parse_size;
+
+/// Mounts and manages varvefs volumes.
+#[derive(Debug, Parser)]
+#[command(name = "varvefs", version, after_help = "Example:\n  varvefs mount --create 4G vault.img vault")]
+pub struct Arguments {
+    /// Report as JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub action: Action,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Action {
+    /// Mount a volume, and return when it is usable
+    #[command(after_help = "Example:\n  varvefs mount -o noatime,cache=512M vault.img vault")]
+    Mount(Mount),
+    /// Unmount, and return when all is durable and the image is released
+    #[command(alias = "unmount", after_help = "Example:\n  varvefs umount vault")]
+    Umount {
+        /// The mount point
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+    },
+    /// Make all changes durable, which sync(1) cannot do on FUSE
+    #[command(after_help = "Example:\n  varvefs sync vault")]
+    Sync {
+        /// The mount point
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+    },
+    /// Show a volume's space and state
+    #[command(after_help = "Example:\n  varvefs status vault --json")]
+    Status {
+        /// The mount point, or an image that is not mounted
+        #[arg(value_name = "DIR|IMAGE")]
+        target: PathBuf,
+    },
+    /// Reclaim all that can be, hand it back to the host, and wait
+    #[command(after_help = "Example:\n  varvefs clean vault")]
+    Clean {
+        /// The mount point, or an image that is not mounted
+        #[arg(value_name = "DIR|IMAGE")]
+        target: PathBuf,
+    },
+    /// Verify every block of a mounted volume, and name the damaged files
+    #[command(after_help = "Example:\n  varvefs scrub vault")]
+    Scrub {
+        /// The mount point
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+    },
+    /// Make a volume larger
+    #[command(after_help = "Example:\n  varvefs grow vault 8G")]
+    Grow {
+        /// The mount point, or an image that is not mounted
+        #[arg(value_name = "DIR|IMAGE")]
+        target: PathBuf,
+        /// The new size
+        #[arg(value_parser = parse_size)]
+        size: u64,
+    },
+    /// Keep, compare and return to earlier states of the volume
+    #[command(
+        subcommand,
+        after_help = "Example:\n  varvefs snapshot create vault monday && ls vault/.varve/snapshots/monday"
+    )]
+    Snapshot(Snapshot),
+}
+
+#[derive(Debug, Args)]
+pub struct Mount {
+    /// Make the image, at this size, and the mount point if they are missing
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub create: Option<u64>,
+    /// Stay in the foreground, and log to standard error
+    #[arg(short, long)]
+    pub foreground: bool,
+    /// Mount options, such as ro, allow_other, suid, dev, noatime, cache=SIZE, nopoll and log=FILE
+    #[arg(short = 'o', value_name = "OPTIONS")]
+    pub options: Vec<String>,
+    /// An image file or a block device
+    pub image: PathBuf,
+    /// The mount point
+    #[arg(value_name = "DIR")]
+    pub directory: PathBuf,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Snapshot {
+    /// Take a snapshot of the whole volume
+    #[command(after_help = "Example:\n  varvefs snapshot create vault monday")]
+    Create(NamedSnapshot),
+    /// Delete a snapshot; what only it held comes back
+    #[command(after_help = "Example:\n  varvefs snapshot delete vault monday")]
+    Delete(NamedSnapshot),
+    /// List the snapshots, with the space that each alone holds
+    #[command(after_help = "Example:\n  varvefs snapshot list vault")]
+    List {
+        /// The mount point, or an image that is not mounted
+        #[arg(value_name = "DIR|IMAGE")]
+        target: PathBuf,
+    },
+    /// List what was added (+), removed (-), modified (M) and renamed (R) since a snapshot
+    #[command(after_help = "Example:\n  varvefs snapshot diff vault monday tuesday")]
+    Diff {
+        #[command(flatten)]
+        from: NamedSnapshot,
+        /// The snapshot to compare with, in place of the live tree
+        #[arg(value_name = "OTHER")]
+        to: Option<String>,
+    },
+    /// Return an unmounted image to a snapshot, discarding all that came after it
+    #[command(after_help = "Example:\n  varvefs snapshot rollback vault.img monday")]
+    Rollback {
+        /// An image that is not mounted
+        image: PathBuf,
+        /// The snapshot
+        name: String,
+        /// Do not ask
+        #[arg(short, long)]
+        yes: bool,
+    },
+    /// Show or set the rule for automatic snapshots
+    #[command(after_help = "Example:\n  varvefs snapshot auto vault --hourly 24 --daily 7 --weekly 4")]
+    Auto(Auto),
+}
+
+#[derive(Debug, Args)]
+pub struct NamedSnapshot {
+    /// The mount point, or an image that is not mounted
+    #[arg(value_name = "DIR|IMAGE")]
+    pub target: PathBuf,
+    /// The snapshot
+    pub name: String,
+}
+
+#[derive(Debug, Args)]
+pub struct Auto {
+    /// The mount point, or an image that is not mounted
+    #[arg(value_name = "DIR|IMAGE")]
+    pub target: PathBuf,
+    /// Keep one for each of so many hours
+    #[arg(long, value_name = "N")]
+    pub hourly: Option<u16>,
+    /// Keep one for each of so many days
+    #[arg(long, value_name = "N")]
+    pub daily: Option<u16>,
+    /// Keep one for each of so many weeks
+    #[arg(long, value_name = "N")]
+    pub weekly: Option<u16>,
+    /// Take no more, and leave those that exist
+    #[arg(long, conflicts_with_all = ["hourly", "daily", "weekly"])]
+    pub off: bool,
+}

@@ -1,0 +1,63 @@
+//! `mkfs-varvefs`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use super::output::{self, About, Outcome, Output, escape};
+use crate::size::{format_size, parse_size};
+use crate::{Codec, FormatOptions, Options, Volume};
+
+/// Makes a varvefs volume in an image file or on a block device.
+#[derive(Debug, Parser)]
+#[command(
+    name = "mkfs-varvefs",
+    version,
+    after_help = "Example:\n  mkfs-varvefs --size 4G --compress zstd vault.img"
+)]
+pub struct Arguments {
+    /// From 32M to 16T [default: the size that the image or device has]
+    #[arg(short, long, value_parser = parse_size)]
+    size: Option<u64>,
+    /// A name for the volume
+    #[arg(short = 'L', long, default_value = "", hide_default_value = true)]
+    label: String,
+    /// Overwrite a filesystem or a file that is not empty
+    #[arg(short, long)]
+    force: bool,
+    /// How to store file content
+    #[arg(long, value_enum, default_value_t, ignore_case = true)]
+    compress: Codec,
+    /// Print nothing on success
+    #[arg(short, long)]
+    quiet: bool,
+    /// Report as JSON
+    #[arg(long)]
+    json: bool,
+    /// An image file, which is made sparse, or a block device
+    image: PathBuf,
+}
+
+pub fn main() -> ExitCode {
+    super::logging::to_terminal();
+    output::finish("mkfs-varvefs", run(Arguments::parse()), 1)
+}
+
+fn run(arguments: Arguments) -> Outcome {
+    let Arguments { size, label, force, compress, quiet, json, image } = arguments;
+    crate::format(
+        &image,
+        &FormatOptions { size_bytes: size, label, compression: compress, force, ..Default::default() },
+    )
+    .about(&image)?;
+    let status =
+        Volume::open(&image, &Options::read_only()).and_then(|volume| volume.status()).about(&image)?;
+    let (size, usable) = (format_size(status.volume_bytes), format_size(status.capacity.total_bytes));
+    Output { json }.report(
+        &status,
+        (!quiet).then(|| {
+            format!("{}: volume {} of {size}, with room for {usable} of files", escape(&image), status.id)
+        }),
+    )
+}

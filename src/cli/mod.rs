@@ -1,0 +1,75 @@
+//! The `varvefs` command, and what the two other programs share with it.
+
+mod arguments;
+pub mod fsck;
+mod logging;
+pub mod mkfs;
+mod mounting;
+mod output;
+mod snapshots;
+mod status;
+mod target;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use self::arguments::{Action, Arguments};
+use self::output::{About, Outcome, Output};
+use self::target::Target;
+use crate::check::ScrubReport;
+use crate::fuse::commands::Command;
+use crate::size::format_size;
+use crate::{Error, Status};
+
+pub fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    if !matches!(arguments.action, Action::Mount(_)) {
+        logging::to_terminal();
+    }
+    output::finish("varvefs", run(arguments.action, Output { json: arguments.json }), 1)
+}
+
+fn run(action: Action, output: Output) -> Outcome {
+    match action {
+        Action::Mount(arguments) => mounting::mount(&arguments),
+        Action::Umount { directory } => mounting::umount(&directory).about(&directory),
+        Action::Sync { directory } => Target(&directory).call_mounted(&Command::Sync),
+        Action::Status { target } => status::show(&Target(&target).call(&Command::Status)?, output),
+        Action::Clean { target } => clean(Target(&target), output),
+        Action::Scrub { directory } => scrub(Target(&directory), output),
+        Action::Grow { target, size } => Target(&target).call(&Command::Grow { size_bytes: size }),
+        Action::Snapshot(action) => snapshots::run(action, output),
+    }
+}
+
+fn clean(target: Target<'_>, output: Output) -> Outcome {
+    let before: Status = target.call(&Command::Status)?;
+    target.call::<()>(&Command::Clean)?;
+    let after: Status = target.call(&Command::Status)?;
+    let freed_bytes =
+        after.free_segments.saturating_sub(before.free_segments) as u64 * u64::from(after.segment_bytes);
+    let free_bytes = after.capacity.free_bytes;
+    let text =
+        format!("reclaimed {} of segments; {} free", format_size(freed_bytes), format_size(free_bytes));
+    output.report(&serde_json::json!({ "reclaimed_bytes": freed_bytes, "free_bytes": free_bytes }), [text])
+}
+
+fn scrub(target: Target<'_>, output: Output) -> Outcome {
+    let report: ScrubReport = target.call(&Command::Scrub)?;
+    let summary = format!(
+        "checked {}: {} blocks healed, {} damaged",
+        format_size(report.checked_bytes),
+        report.healed_blocks,
+        report.damaged_blocks
+    );
+    output.report(&report, report.losses.iter().map(ToString::to_string).chain([summary]))?;
+    if report.damaged_blocks == 0 && report.losses.is_empty() {
+        return Ok(());
+    }
+    Err(Error::refused(
+        libc::EIO,
+        "it has damage; restore or delete those files, or unmount it and run fsck-varvefs -y",
+    ))
+    .about(target.0)
+}

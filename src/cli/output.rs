@@ -1,0 +1,156 @@
+//! How all commands print, ask, show progress and fail.
+
+use std::ffi::OsStr;
+use std::fmt::Write as _;
+use std::io::{self, IsTerminal, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::process::ExitCode;
+
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+
+use crate::{Error, Timestamp};
+
+/// One line that names the thing, the cause and, where there is one, the next step.
+#[derive(Debug)]
+pub struct Failure(pub String);
+
+pub type Outcome<T = ()> = Result<T, Failure>;
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self(error.to_string())
+    }
+}
+
+pub trait About<T> {
+    /// Names the thing that an error is about.
+    fn about(self, thing: impl AsRef<OsStr>) -> Outcome<T>;
+}
+
+impl<T> About<T> for crate::Result<T> {
+    fn about(self, thing: impl AsRef<OsStr>) -> Outcome<T> {
+        self.map_err(|error| Failure(format!("{}: {error}", escape(thing))))
+    }
+}
+
+pub fn finish(program: &str, outcome: Outcome, failure_code: u8) -> ExitCode {
+    let Err(Failure(message)) = outcome else { return ExitCode::SUCCESS };
+    let _ = writeln!(io::stderr(), "{program}: {message}");
+    ExitCode::from(failure_code)
+}
+
+/// A name that is safe to put on a terminal: control characters and stray bytes are spelt out.
+pub fn escape(name: impl AsRef<OsStr>) -> String {
+    let mut text = String::new();
+    for chunk in name.as_ref().as_bytes().utf8_chunks() {
+        for letter in chunk.valid().chars() {
+            if letter.is_control() || letter == '\\' {
+                text.extend(letter.escape_default())
+            } else {
+                text.push(letter)
+            }
+        }
+        chunk.invalid().iter().for_each(|byte| _ = write!(text, "\\x{byte:02x}"));
+    }
+    text
+}
+
+fn instant(time: Timestamp) -> jiff::Timestamp {
+    jiff::Timestamp::from_second(time.seconds).unwrap_or_default()
+}
+
+pub fn local_time(time: Timestamp) -> String {
+    instant(time).to_zoned_datetime(jiff::tz::TimeZone::system()).strftime("%Y-%m-%d %H:%M:%S").to_string()
+}
+
+/// As in RFC 3339, for JSON.
+pub fn universal_time(time: Timestamp) -> String {
+    instant(time).to_string()
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Output {
+    pub json: bool,
+}
+
+impl Output {
+    /// Prints the value as JSON, or else the lines. A reader that has gone away is no error.
+    pub fn report(self, value: &impl Serialize, lines: impl IntoIterator<Item = String>) -> Outcome {
+        let mut out = io::BufWriter::new(io::stdout().lock());
+        let written = match self.json {
+            true => serde_json::to_writer_pretty(&mut out, value)
+                .map_err(io::Error::from)
+                .and_then(|()| writeln!(out)),
+            false => lines.into_iter().try_for_each(|line| writeln!(out, "{line}")),
+        };
+        match written.and_then(|()| out.flush()) {
+            Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+                Err(Error::device("write the output")(error).into())
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Lines up rows of cells under each other.
+pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Vec<String> {
+    let rows: Vec<[String; N]> = rows.into_iter().collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect::<String>()
+    };
+    rows.iter().map(|row| line(row).trim_end().to_owned()).collect()
+}
+
+/// Asks on standard error. Anything but a yes, the end of the input included, is a no.
+pub fn confirm(question: &str) -> bool {
+    let _ = write!(io::stderr(), "{question} [y/N] ");
+    let mut answer = String::new();
+    let _ = io::stdin().read_line(&mut answer);
+    if !io::stdin().is_terminal() {
+        let _ = writeln!(io::stderr());
+    }
+    ["y", "yes"].contains(&answer.trim().to_ascii_lowercase().as_str())
+}
+
+/// A progress bar on standard error. It appears with the first report, and only on a terminal.
+#[derive(Default)]
+pub struct Bar(std::cell::OnceCell<ProgressBar>);
+
+impl Bar {
+    pub fn show(&self, stage: &str, done: u64, total: u64) {
+        let bar = self.0.get_or_init(ProgressBar::no_length);
+        let template = if total == 0 {
+            "{spinner} {msg} {elapsed}"
+        } else {
+            "{msg:10} {wide_bar} {percent:>3}% {elapsed}"
+        };
+        if bar.message() != stage || bar.length().is_none() {
+            bar.set_style(
+                ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()),
+            );
+            bar.set_message(stage.to_owned());
+        }
+        bar.set_length(total.max(done));
+        bar.set_position(done);
+    }
+}
+
+impl Drop for Bar {
+    fn drop(&mut self) {
+        self.0.get().into_iter().for_each(ProgressBar::finish_and_clear);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_are_escaped_but_other_scripts_are_not() {
+        assert_eq!(escape(OsStr::from_bytes(b"a b\n\x1b[2J\xff\\")), r"a b\n\u{1b}[2J\xff\\");
+        assert_eq!(escape("årsring 年縞"), "årsring 年縞");
+    }
+}

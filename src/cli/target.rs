@@ -1,0 +1,52 @@
+//! Gives a command to the daemon of a mount, or carries it out on an image that has none.
+
+use std::path::Path;
+
+use serde::de::DeserializeOwned;
+
+use super::output::{About, Bar, Outcome};
+use crate::fuse::commands::{self, Command, Context};
+use crate::fuse::control::Client;
+use crate::{Caller, Error, FileId, Options, Result, Volume};
+
+#[derive(Debug, Clone, Copy)]
+pub struct Target<'a>(pub &'a Path);
+
+impl Target<'_> {
+    pub fn call<T: DeserializeOwned>(self, command: &Command) -> Outcome<T> {
+        if self.0.metadata().is_ok_and(|found| !found.is_dir()) {
+            self.call_image(command).about(self.0)
+        } else {
+            self.call_mounted(command)
+        }
+    }
+
+    pub fn call_mounted<T: DeserializeOwned>(self, command: &Command) -> Outcome<T> {
+        let bar = Bar::default();
+        Client::connect(self.0)
+            .and_then(|client| client.call(command, &|stage, done, total| bar.show(stage, done, total)))
+            .about(self.0)
+    }
+
+    fn call_image<T: DeserializeOwned>(self, command: &Command) -> Result<T> {
+        let volume = Volume::open(self.0, &Options { read_only: !command.writes(), ..Options::default() })
+            .map_err(|error| match error {
+                Error::InUse => {
+                    Error::refused(libc::EBUSY, "the image is in use; give its mount point instead")
+                }
+                error => error,
+            })?;
+        let bar = Bar::default();
+        let progress = |stage, done, total| bar.show(stage, done, total);
+        let context = Context {
+            volume: &volume,
+            caller: Caller::current(),
+            directory: FileId::ROOT,
+            daemon: None,
+            progress: &progress,
+        };
+        let value = commands::execute(&context, command.clone())?;
+        volume.close()?;
+        serde_json::from_value(value).map_err(|error| Error::invalid(error.to_string()))
+    }
+}

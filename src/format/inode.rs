@@ -1,0 +1,205 @@
+//! An inode: attributes, a pointer tree for its bytes, and an index for its records.
+
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+use super::{BLOCK_BYTES, BlockId, InodeNumber, MAX_HEIGHT, Owner};
+
+pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
+/// One past the number of a file's last possible block.
+pub const MAX_FILE_BLOCKS: u64 = MAX_FILE_BYTES.div_ceil(BLOCK_BYTES as u64);
+/// The most bytes that one inode takes in its block.
+pub const MAX_INODE_BYTES: usize = 168;
+
+/// A time as POSIX has it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Timestamp {
+    /// Since the start of 1970, in UTC. Negative before it.
+    pub seconds: i64,
+    /// Always counted forward from `seconds`.
+    pub nanoseconds: u32,
+}
+
+impl From<SystemTime> for Timestamp {
+    fn from(time: SystemTime) -> Self {
+        const BILLION: i128 = 1_000_000_000;
+        let total = match time.duration_since(SystemTime::UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
+        Self { seconds: total.div_euclid(BILLION) as i64, nanoseconds: total.rem_euclid(BILLION) as u32 }
+    }
+}
+
+impl From<Timestamp> for SystemTime {
+    fn from(time: Timestamp) -> Self {
+        let whole = Duration::from_secs(time.seconds.unsigned_abs());
+        let whole = if time.seconds < 0 { Self::UNIX_EPOCH - whole } else { Self::UNIX_EPOCH + whole };
+        whole + Duration::from_nanos(time.nanoseconds.min(999_999_999).into())
+    }
+}
+
+/// What an inode is.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum FileKind {
+    /// A regular file: a view.
+    #[default]
+    File,
+    /// A directory: a CIF.
+    Directory,
+    /// A symbolic link.
+    Symlink,
+    /// A named pipe.
+    Fifo,
+    /// A socket.
+    Socket,
+    /// A character device.
+    CharDevice,
+    /// A block device.
+    BlockDevice,
+    /// The volume's own bookkeeping, which has no name.
+    Registry,
+}
+
+/// A security profile: a level from 0 to 4 and two compartments, in one byte.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Profile(u8);
+
+/// All of an inode that the journal records as a value.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Attributes {
+    pub kind: FileKind,
+    /// The twelve permission bits.
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    pub size_bytes: u64,
+    pub device: u32,
+    pub accessed: Timestamp,
+    pub modified: Timestamp,
+    pub changed: Timestamp,
+    pub created: Timestamp,
+    /// The directory that last got a name for the inode. Exact for a directory, a hint for the rest.
+    pub parent: InodeNumber,
+    /// Goes up when the file is cut to nothing, which outdates all of its blocks in the summaries.
+    pub version: u32,
+    /// Goes up with each change of content. Unlike `modified`, no user can set it.
+    pub changes: u64,
+    pub profile: Profile,
+    /// Which optional records the index holds, so that a file without them costs no lookup.
+    pub flags: u16,
+}
+
+impl Attributes {
+    pub const HAS_DEFAULT_ACL: u16 = 1;
+    pub const HAS_CAPABILITY: u16 = 2;
+    /// A repair had to guess at the file. It reads as an error until it has been moved to lost+found.
+    pub const GUESSED: u16 = 4;
+
+    pub fn new(kind: FileKind, parent: InodeNumber, now: Timestamp) -> Self {
+        Self {
+            kind,
+            mode: 0,
+            uid: 0,
+            gid: 0,
+            links: 0,
+            size_bytes: 0,
+            device: 0,
+            accessed: now,
+            modified: now,
+            changed: now,
+            created: now,
+            parent,
+            version: 0,
+            changes: 0,
+            profile: Profile::default(),
+            flags: 0,
+        }
+    }
+
+    pub fn is_directory(&self) -> bool {
+        self.kind == FileKind::Directory
+    }
+
+    /// Records a change of content.
+    pub fn touch(&mut self, now: Timestamp) {
+        self.modified = now;
+        self.changed = now;
+        self.changes = self.changes.wrapping_add(1);
+    }
+}
+
+/// The top of a pointer tree. At height 0 the root is the only leaf.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TreeRoot {
+    pub id: Option<BlockId>,
+    pub height: u8,
+    pub leaves: u64,
+}
+
+impl TreeRoot {
+    pub fn is_valid(&self) -> bool {
+        self.height <= MAX_HEIGHT
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inode {
+    pub attributes: Attributes,
+    pub data: TreeRoot,
+    pub index: Option<BlockId>,
+}
+
+impl Inode {
+    pub fn new(attributes: Attributes) -> Self {
+        Self { attributes, data: TreeRoot::default(), index: None }
+    }
+
+    pub fn owner(&self, number: InodeNumber) -> Owner {
+        Owner { inode: number, version: self.attributes.version }
+    }
+
+    pub fn is_valid(&self) -> bool {
+        self.data.is_valid() && self.attributes.size_bytes <= MAX_FILE_BYTES
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::encode;
+
+    #[test]
+    fn times_survive_conversion_on_both_sides_of_1970() {
+        for seconds in [i64::MIN, -1, 0, 1, i64::MAX] {
+            for nanoseconds in [0, 1, 999_999_999] {
+                let time = Timestamp { seconds, nanoseconds };
+                assert_eq!(Timestamp::from(SystemTime::from(time)), time);
+            }
+        }
+    }
+
+    #[test]
+    fn the_largest_inode_fits_its_bound() {
+        let time = Timestamp { seconds: i64::MIN, nanoseconds: u32::MAX };
+        let (wide, huge) = (u32::MAX, MAX_FILE_BYTES);
+        let attributes = Attributes {
+            mode: u16::MAX,
+            uid: wide,
+            gid: wide,
+            links: wide,
+            size_bytes: huge,
+            device: wide,
+            version: wide,
+            changes: huge,
+            flags: u16::MAX,
+            ..Attributes::new(FileKind::File, InodeNumber(huge), time)
+        };
+        let id = BlockId::new(huge);
+        let inode = Inode { attributes, data: TreeRoot { id, height: 7, leaves: huge }, index: id };
+        assert!(encode(&(31u8, inode)).len() <= MAX_INODE_BYTES);
+    }
+}

@@ -1,0 +1,30 @@
+//! The bytes on disk: structs, checksums and codecs. Nothing here does I/O.
+//!
+//! Bytes from a disk are untrusted. Decoding returns a [`DecodeError`], and never panics or allocates on
+//! the word of a length field. `docs/format.md` describes the same bytes.
+
+mod checkpoint;
+mod codec;
+mod geometry;
+mod ids;
+mod inode;
+mod journal;
+mod label;
+mod node;
+mod records;
+mod summary;
+mod superblock;
+mod wire;
+
+pub use checkpoint::*;
+pub use codec::*;
+pub use geometry::*;
+pub use ids::*;
+pub use inode::*;
+pub use journal::*;
+pub use label::*;
+pub use node::*;
+pub use records::*;
+pub use summary::*;
+pub use superblock::*;
+pub use wire::*;

@@ -1,0 +1,144 @@
+//! The records in an inode's index and in the catalog. A key's first part says which record it is.
+
+use std::ops::{Range, RangeInclusive};
+
+use serde::{Deserialize, Serialize};
+
+use super::{BlockId, Epoch, FileKind, InodeNumber, Timestamp, TreeRoot};
+
+pub const MAX_NAME_BYTES: usize = 255;
+pub const MAX_XATTR_VALUE_BYTES: usize = 64 << 10;
+/// The largest value of any record. One fits a run of the smallest segment with room to spare.
+pub const MAX_RECORD_BYTES: usize = MAX_XATTR_VALUE_BYTES + 1024;
+
+/// A byte rather than an enum, so that records of a later compatible feature are carried along.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Family(pub u8);
+
+impl Family {
+    /// In a directory: a [`Named`] [`Target`], by the position of its name.
+    pub const ENTRY: Self = Self(1);
+    /// In any inode: a [`Named`] byte string, by the position of its name.
+    pub const XATTR: Self = Self(2);
+    /// In the registry: nothing, by the number of an inode that has no name left.
+    pub const ORPHAN: Self = Self(3);
+    /// In the catalog: a [`Snapshot`], by its epoch.
+    pub const SNAPSHOT: Self = Self(64);
+    /// In the catalog: a [`DeadList`], by close epoch and then the stamp at which it was made.
+    pub const DEAD_LIST: Self = Self(65);
+    /// In the catalog: a list of [`Release`], by its place in the stack.
+    pub const TRASH: Self = Self(66);
+    /// In the catalog: the [`Retention`] rule.
+    pub const RETENTION: Self = Self(67);
+
+    pub fn key(self, major: u64) -> Key {
+        Key { family: self, major, minor: 0 }
+    }
+
+    /// The keys of the family from `major` on.
+    pub fn from(self, major: u64) -> RangeInclusive<Key> {
+        self.key(major)..=Key { family: self, major: u64::MAX, minor: u64::MAX }
+    }
+
+    pub fn all(self) -> RangeInclusive<Key> {
+        self.from(0)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Key {
+    pub family: Family,
+    pub major: u64,
+    pub minor: u64,
+}
+
+impl Key {
+    pub const ALL: RangeInclusive<Self> = Self { family: Family(0), major: 0, minor: 0 }..=Self {
+        family: Family(255),
+        major: u64::MAX,
+        minor: u64::MAX,
+    };
+}
+
+/// Gives each name the 256 positions at which it may stand. A position is also a readdir offset, so it
+/// is positive and above those of `.` and `..`.
+#[derive(Debug, Clone, Copy)]
+pub struct NameHasher(siphasher::sip::SipHasher13);
+
+impl NameHasher {
+    pub fn new(salt: &[u8; 16]) -> Self {
+        Self(siphasher::sip::SipHasher13::new_with_key(salt))
+    }
+
+    pub fn positions(&self, name: &[u8]) -> RangeInclusive<u64> {
+        let first = (self.0.hash(name) >> 2 & !0xff).max(0x100);
+        first..=first + 0xff
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Named<'a, T> {
+    #[serde(with = "serde_bytes")]
+    pub name: &'a [u8],
+    pub value: T,
+}
+
+/// What a name in a directory stands for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Target {
+    pub inode: InodeNumber,
+    pub kind: FileKind,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub name: String,
+    pub created: Timestamp,
+    /// Made by the retention rule, which may also delete it.
+    pub automatic: bool,
+    pub inode_map: TreeRoot,
+    pub inode_count: u64,
+    /// The snapshot holds no inode from this number on.
+    pub next_inode: InodeNumber,
+}
+
+/// Closed blocks that have the same birth and close epoch, and so die together.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DeadList {
+    pub birth: Epoch,
+    pub bytes: u64,
+    /// The step to each id from the one before, or from zero.
+    pub steps: Vec<u64>,
+}
+
+impl DeadList {
+    pub fn lifetime(&self, key: Key) -> Range<Epoch> {
+        self.birth..Epoch(key.major as u32)
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = BlockId> + '_ {
+        let sums = self.steps.iter().scan(0u64, |id, step| {
+            *id = id.wrapping_add(*step);
+            Some(*id)
+        });
+        sums.filter_map(BlockId::new)
+    }
+}
+
+/// A pointer that the active tree let go of in `epoch`, and that its block's label still counts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Release {
+    pub id: BlockId,
+    pub epoch: Epoch,
+}
+
+/// How many automatic snapshots to keep. With all three at zero, none is made.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Retention {
+    /// One for each of this many hours.
+    pub hourly: u16,
+    /// One for each of this many days.
+    pub daily: u16,
+    /// One for each of this many weeks.
+    pub weekly: u16,
+}

@@ -1,0 +1,78 @@
+//! The superblock: what a volume is. Only `mkfs` and `grow` write it.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Codec, Geometry, decode, encode, frame, unframe};
+
+pub const FORMAT_VERSION: u32 = 1;
+pub const SUPERBLOCK_MAGIC: [u8; 8] = *b"varvefs\0";
+pub const MAX_LABEL_BYTES: usize = 64;
+
+/// Bits for features that came after the format version. None is defined yet.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Features {
+    /// A program that does not know the bit may read and write.
+    pub compatible: u64,
+    /// It may only read.
+    pub read_only: u64,
+    /// It may not open the volume.
+    pub incompatible: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Superblock {
+    pub features: Features,
+    pub volume_id: [u8; 16],
+    /// Keys the hash of names and seeds the checksum of summaries, so that the content of a file can
+    /// neither crowd a directory nor pass for a part of the log.
+    pub salt: [u8; 16],
+    pub geometry: Geometry,
+    pub codec: Codec,
+    /// Whoever formatted the volume.
+    pub owner_uid: u32,
+    pub label: String,
+}
+
+/// Why a page is not a superblock that this program can use.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Unusable {
+    Absent,
+    Version(u32),
+    Features(u64),
+}
+
+impl Superblock {
+    pub fn encode(&self) -> Vec<u8> {
+        frame(SUPERBLOCK_MAGIC, FORMAT_VERSION, &encode(self))
+    }
+
+    pub fn decode(page: &[u8]) -> Result<Self, Unusable> {
+        let (version, body) = unframe(SUPERBLOCK_MAGIC, page).ok_or(Unusable::Absent)?;
+        if version != FORMAT_VERSION {
+            return Err(Unusable::Version(version));
+        }
+        let features: Features = decode("superblock", body).map_err(|_| Unusable::Absent)?;
+        if features.incompatible != 0 {
+            return Err(Unusable::Features(features.incompatible));
+        }
+        decode::<Self>("superblock", body)
+            .ok()
+            .filter(|superblock| superblock.geometry.is_valid() && superblock.label.len() <= MAX_LABEL_BYTES)
+            .ok_or(Unusable::Absent)
+    }
+}
+
+#[cfg(test)]
+impl Superblock {
+    pub fn for_tests(geometry: Geometry) -> Self {
+        Self {
+            features: Features::default(),
+            volume_id: [1; 16],
+            salt: [2; 16],
+            geometry,
+            codec: Codec::None,
+            owner_uid: 0,
+            label: String::new(),
+        }
+    }
+}

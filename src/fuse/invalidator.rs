@@ -1,0 +1,34 @@
+//! Tells the kernel to forget what it has cached of something that changed behind its back.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, Sender};
+use fuser::{INodeNo, Notifier};
+
+use super::nodes::Nodes;
+use crate::volume::Notice;
+
+/// An invalidation waits for pages that a request may have locked, so nobody waits for one without end.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// Returns once the kernel has been told of all that has happened so far.
+pub(super) fn catch_up(notices: &Sender<Notice>) {
+    let (done, wait) = crossbeam_channel::bounded(1);
+    if notices.send(Notice::Barrier(done)).is_ok() {
+        let _ = wait.recv_timeout(PATIENCE);
+    }
+}
+
+/// The kernel answers ENOENT for what it does not hold, which is as good as success.
+pub(super) fn run(notices: Receiver<Notice>, notifier: &Notifier, nodes: &Arc<Nodes>) {
+    let forget_all_of = |id: INodeNo| _ = notifier.inval_inode(id, 0, 0);
+    for notice in notices {
+        match notice {
+            Notice::SnapshotDeleted(epoch) => {
+                nodes.matching(|node| node.file.snapshot == Some(epoch)).into_iter().for_each(forget_all_of)
+            }
+            Notice::Barrier(done) => _ = done.send(()),
+        }
+    }
+}

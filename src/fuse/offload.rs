@@ -1,0 +1,51 @@
+//! Moves requests that wait for the device off the thread that serves all the others.
+//!
+//! Waking another thread costs more than a read from the host's cache, or a flush of a fast device. So
+//! each sort of request is done in place for as long as it proves quick.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::Sender;
+
+const THREADS: usize = 8;
+const SLOW: Duration = Duration::from_micros(500);
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// The threads for one sort of request.
+pub(super) struct Offload {
+    jobs: Sender<Job>,
+    /// A running mean of how long one takes.
+    nanoseconds: Arc<AtomicU64>,
+}
+
+fn timed(mean: &AtomicU64, job: impl FnOnce()) {
+    let start = Instant::now();
+    job();
+    // One long wait, as for a checkpoint, is soon forgotten.
+    let sample = start.elapsed().min(4 * SLOW).as_nanos() as u64;
+    mean.store((3 * mean.load(Relaxed) + sample) / 4, Relaxed);
+}
+
+impl Offload {
+    pub fn new(name: &str) -> std::io::Result<Self> {
+        let (jobs, queue) = crossbeam_channel::unbounded::<Job>();
+        for _ in 0..THREADS {
+            let queue = queue.clone();
+            let serve = move || queue.into_iter().for_each(super::survive_panic);
+            std::thread::Builder::new().name(name.into()).spawn(serve)?;
+        }
+        Ok(Self { jobs, nanoseconds: Arc::default() })
+    }
+
+    pub fn run(&self, job: impl FnOnce() + Send + 'static) {
+        if self.nanoseconds.load(Relaxed) < SLOW.as_nanos() as u64 {
+            return timed(&self.nanoseconds, job);
+        }
+        let mean = self.nanoseconds.clone();
+        // The threads outlive the sender, so this cannot fail.
+        let _ = self.jobs.send(Box::new(move || timed(&mean, job)));
+    }
+}

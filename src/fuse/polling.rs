@@ -1,0 +1,52 @@
+//! Waits for the next request without sleeping, while requests come quickly.
+//!
+//! Most of a round trip is the waking of an idle core. Polling saves that, but takes a core that another
+//! process may want, so it yields as it goes and gives up for a while when it finds itself in the way.
+
+use std::os::fd::OwnedFd;
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+/// How long to wait for one request.
+const PATIENCE: Duration = Duration::from_micros(200);
+/// A yield that takes this long has let another process run for a whole time slice.
+const CONTENDED: Duration = Duration::from_micros(500);
+const PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(Default)]
+pub(super) struct Polling {
+    /// Unset if polling is off.
+    device: OnceLock<OwnedFd>,
+    paused_until: Mutex<Option<Instant>>,
+}
+
+impl Polling {
+    pub fn start(&self, device: OwnedFd) {
+        let _ = self.device.set(device);
+    }
+
+    /// Returns when a request is waiting, or when it is better to block for one.
+    pub fn linger(&self) {
+        let Some(device) = self.device.get() else { return };
+        let start = Instant::now();
+        let mut paused_until = self.paused_until.lock();
+        if paused_until.is_some_and(|until| start < until) {
+            return;
+        }
+        let mut before = start;
+        while poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) == Ok(0) {
+            std::thread::yield_now();
+            let now = Instant::now();
+            if now - before > CONTENDED {
+                *paused_until = Some(now + PAUSE);
+            }
+            if now - start > PATIENCE {
+                return;
+            }
+            before = now;
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! What the kernel says of mounts and processes, and taking a mount away.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+use crate::{Caller, Error, Result};
+
+/// One of our mounts.
+#[derive(Debug, Clone)]
+pub struct MountEntry {
+    pub directory: PathBuf,
+    pub device: u64,
+}
+
+/// Undoes the octal escapes of `/proc/self/mountinfo`.
+fn unescape(field: &[u8]) -> PathBuf {
+    let (mut bytes, mut rest) = (Vec::new(), field);
+    while let Some((&first, after)) = rest.split_first() {
+        let escaped = after
+            .get(..3)
+            .filter(|_| first == b'\\')
+            .and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
+        bytes.push(escaped.unwrap_or(first));
+        rest = &after[escaped.map_or(0, |_| 3)..];
+    }
+    OsString::from_vec(bytes).into()
+}
+
+pub fn mounts() -> Vec<MountEntry> {
+    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+    let entry = |line: &[u8]| {
+        let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+        let kind = fields.iter().skip(6).skip_while(|field| **field != b"-").nth(1)?;
+        let (major, minor) = str::from_utf8(fields[2]).ok()?.split_once(':')?;
+        let device = rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?);
+        (*kind == b"fuse.varvefs").then(|| MountEntry { directory: unescape(fields[4]), device })
+    };
+    table.split(|&byte| byte == b'\n').filter_map(entry).collect()
+}
+
+/// Our mount at exactly this directory. It is found even if its daemon is dead.
+pub fn mount_at(directory: &Path) -> Option<MountEntry> {
+    let absolute = std::path::absolute(directory).ok()?;
+    let resolved = absolute
+        .canonicalize()
+        .ok()
+        .or_else(|| Some(absolute.parent()?.canonicalize().ok()?.join(absolute.file_name()?)))?;
+    mounts().into_iter().rfind(|mount| mount.directory == resolved)
+}
+
+impl MountEntry {
+    /// Whether the daemon is gone. Unlike `stat`, `statfs` is never answered from the kernel's cache.
+    pub fn is_stale(&self) -> bool {
+        matches!(rustix::fs::statfs(&self.directory), Err(Errno::NOTCONN | Errno::CONNABORTED))
+    }
+
+    /// With `detach` it succeeds while files are open, which then keep the daemon busy or get errors.
+    pub fn unmount(&self, detach: bool) -> Result<()> {
+        let busy =
+            || Error::refused(libc::EBUSY, "it is busy; close the files on it, and leave its directories");
+        match rustix::mount::unmount(
+            &self.directory,
+            if detach { UnmountFlags::DETACH } else { UnmountFlags::empty() },
+        ) {
+            Err(Errno::PERM) => {}
+            Err(Errno::BUSY) => return Err(busy()),
+            result => return result.map_err(|errno| Error::device("unmount it")(errno.into())),
+        }
+        let run = |helper: &str| {
+            Command::new(helper)
+                .env("LC_ALL", "C")
+                .arg(if detach { "-uz" } else { "-u" })
+                .arg("--")
+                .arg(&self.directory)
+                .output()
+        };
+        let output =
+            run("fusermount3").or_else(|_| run("fusermount")).map_err(Error::device("run fusermount3"))?;
+        match String::from_utf8_lossy(&output.stderr).trim() {
+            _ if output.status.success() => Ok(()),
+            message if message.contains("resource busy") => Err(busy()),
+            message => Err(Error::refused(libc::EPERM, message)),
+        }
+    }
+}
+
+/// Whether a process is root or is in the group. A request carries only its first group.
+pub(super) fn acts_for_group(pid: u32, caller: Caller, gid: u32) -> bool {
+    let is_listed = |status: String| {
+        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
+        groups.split_whitespace().any(|group| group.parse() == Ok(gid))
+    };
+    caller.uid == 0
+        || caller.gid == gid
+        || std::fs::read_to_string(format!("/proc/{pid}/status")).is_ok_and(is_listed)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn escapes_in_the_mount_table_are_undone() {
+        assert_eq!(unescape(br"/a\040b\134c\1"), Path::new(r"/a b\c\1"));
+    }
+}

@@ -1,0 +1,5 @@
+//! Mounts and manages varvefs volumes.
+
+fn main() -> std::process::ExitCode {
+    varvefs::cli::main()
+}

@@ -1,0 +1,93 @@
+//! The anchors at both ends of the device. Each has a superblock and two checkpoint slots.
+
+use crate::device::Device;
+use crate::format::{ANCHOR_BYTES, Address, Checkpoint, Geometry, PAGE_BYTES, Superblock, Unusable};
+use crate::{Damage, Error, Result};
+
+/// An unreadable page counts as a blank one: the other anchor stands in.
+fn page(device: &dyn Device, address: Address) -> Vec<u8> {
+    let mut page = vec![0; PAGE_BYTES];
+    if device.read(address.0, &mut page).is_err() {
+        page.fill(0);
+    }
+    page
+}
+
+fn slot(anchor: Address, sequence: u64) -> Address {
+    Address(anchor.0 + (1 + sequence % 2) * PAGE_BYTES as u64)
+}
+
+pub fn superblock_at(device: &dyn Device, anchor: Address) -> Result<Superblock, Unusable> {
+    Superblock::decode(&page(device, anchor))
+}
+
+/// The front superblock or, if that is damaged, the one at the end of the device.
+pub fn find_superblock(device: &dyn Device) -> Result<Superblock> {
+    let size_bytes = device.size_bytes().map_err(Error::device("find the image's size"))?;
+    let found = match superblock_at(device, Address(0)) {
+        Err(Unusable::Absent) if size_bytes > ANCHOR_BYTES => {
+            let back = Address(size_bytes - size_bytes % PAGE_BYTES as u64 - ANCHOR_BYTES);
+            superblock_at(device, back)
+        }
+        found => found,
+    };
+    found.map_err(|unusable| match unusable {
+        Unusable::Absent => Error::NotAVolume,
+        Unusable::Version(version) => Error::NewerFormat(format!("version {version}")),
+        Unusable::Features(bits) => Error::NewerFormat(format!("features {bits:#x}")),
+    })
+}
+
+/// Like [`find_superblock`], for a device that must hold the whole volume.
+pub fn read_superblock(device: &dyn Device) -> Result<Superblock> {
+    let superblock = find_superblock(device)?;
+    let expected_bytes = superblock.geometry.volume_bytes;
+    let actual_bytes = device.size_bytes().map_err(Error::device("find the image's size"))?;
+    if actual_bytes < expected_bytes {
+        return Err(Error::Truncated { expected_bytes, actual_bytes });
+    }
+    Ok(superblock)
+}
+
+/// The newest whole checkpoint in one anchor.
+pub fn checkpoint_at(device: &dyn Device, superblock: &Superblock, anchor: Address) -> Option<Checkpoint> {
+    (0..2)
+        .filter_map(|parity| Checkpoint::decode(&page(device, slot(anchor, parity))))
+        .filter(|checkpoint| checkpoint.volume_id == superblock.volume_id)
+        .max_by_key(|checkpoint| checkpoint.sequence)
+}
+
+pub fn read_checkpoint(device: &dyn Device, superblock: &Superblock) -> Result<Checkpoint> {
+    let anchors = superblock.geometry.anchors().into_iter();
+    let found = anchors.filter_map(|anchor| checkpoint_at(device, superblock, anchor));
+    Ok(found.max_by_key(|checkpoint| checkpoint.sequence).ok_or(Damage::CheckpointLost)?)
+}
+
+/// Writes a copy over the checkpoint before last in one anchor. The caller flushes before and after.
+pub fn write_checkpoint(
+    device: &dyn Device,
+    anchor: Address,
+    checkpoint: &Checkpoint,
+) -> std::io::Result<()> {
+    device.write(slot(anchor, checkpoint.sequence).0, &checkpoint.encode())
+}
+
+/// Writes the back copy and then the front one, each durably, so that one of them is always whole.
+pub fn write_superblock(device: &dyn Device, superblock: &Superblock) -> Result<()> {
+    let page = superblock.encode();
+    for anchor in superblock.geometry.anchors().into_iter().rev() {
+        device.write(anchor.0, &page).map_err(Error::device("write the superblock"))?;
+        device.flush().map_err(Error::device("flush the superblock"))?;
+    }
+    Ok(())
+}
+
+/// Has the host set aside the pages that checkpoints are written to.
+pub fn allocate(device: &dyn Device, geometry: Geometry) -> Result<()> {
+    for anchor in geometry.anchors() {
+        device
+            .allocate(anchor.0..anchor.0 + 3 * PAGE_BYTES as u64)
+            .map_err(Error::device("allocate an anchor"))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,134 @@
+//! Making a volume.
+
+use std::io::ErrorKind;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::options::{Clock, random};
+use super::{Caller, Options};
+use crate::blocks::Blocks;
+use crate::device::{Access, Device, HostDevice};
+use crate::format::{
+    ANCHOR_BYTES, Attributes, Checkpoint, Codec, Features, FileKind, Geometry, InodeNumber, MAX_LABEL_BYTES,
+    MAX_VOLUME_BYTES, MIN_VOLUME_BYTES, PAGE_BYTES, Superblock,
+};
+use crate::segments::anchor;
+use crate::tree::Store;
+use crate::{Error, Result};
+
+/// How to make a volume.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct FormatOptions {
+    /// Without it, the size that the image or device has.
+    pub size_bytes: Option<u64>,
+    /// A name of up to 64 bytes.
+    pub label: String,
+    /// How data is stored.
+    pub compression: Codec,
+    /// Overwrite whatever is there.
+    pub force: bool,
+    /// Makes ids and times follow from a seed, for tests that must repeat.
+    #[doc(hidden)]
+    pub seed: Option<u64>,
+}
+
+impl FormatOptions {
+    /// The default options, for a volume of this size.
+    pub fn with_size(size_bytes: u64) -> Self {
+        Self { size_bytes: Some(size_bytes), ..Self::default() }
+    }
+
+    fn checked_size(&self, present_bytes: u64) -> Result<u64> {
+        let size_bytes = self.size_bytes.unwrap_or(present_bytes);
+        if self.label.len() > MAX_LABEL_BYTES || self.label.contains(char::is_control) {
+            Err(Error::invalid(format!(
+                "a label has at most {MAX_LABEL_BYTES} bytes, and no control characters"
+            )))
+        } else if self.size_bytes.is_none() && present_bytes == 0 {
+            Err(Error::invalid("a new image needs a size, such as --size 4G"))
+        } else if !(MIN_VOLUME_BYTES..=MAX_VOLUME_BYTES).contains(&size_bytes) {
+            Err(Error::invalid(format!("a volume has from 32 MiB to 16 TiB, not {size_bytes} bytes")))
+        } else {
+            Ok(size_bytes)
+        }
+    }
+}
+
+/// Makes a volume on a block device or in an image file, which it creates if need be. The root directory
+/// belongs to the caller.
+pub fn format(path: &Path, options: &FormatOptions) -> Result<()> {
+    if path.symlink_metadata().is_ok() {
+        return format_existing(path, options);
+    }
+    options.checked_size(0)?;
+    // Whoever can read the image can read every file in it.
+    std::fs::OpenOptions::new()
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(path)
+        .map_err(Error::device("create it"))?;
+    let folder = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let made = format_existing(path, options);
+    let named = || {
+        std::fs::File::open(folder)
+            .and_then(|folder| folder.sync_all())
+            .map_err(Error::device("flush its folder"))
+    };
+    made.and_then(|()| named()).inspect_err(|_| drop(std::fs::remove_file(path)))
+}
+
+fn format_existing(path: &Path, options: &FormatOptions) -> Result<()> {
+    let device = HostDevice::open(path, Access::Write)?;
+    let present_bytes = device.size_bytes().map_err(Error::device("find its size"))?;
+    if !options.force && !device.is_blank().map_err(Error::device("read it"))? {
+        let content = if anchor::find_superblock(&device).is_ok() { "a varvefs volume" } else { "data" };
+        return Err(Error::refused(libc::EEXIST, format!("it holds {content}; --force overwrites that")));
+    }
+    let mut size_bytes = options.checked_size(present_bytes)?;
+    // Extending first finds a size that the host refuses while the old content is still there.
+    match device.extend(size_bytes) {
+        // The largest file on ext4 is one page short of 16 TiB.
+        Err(error) if error.kind() == ErrorKind::FileTooLarge && size_bytes == MAX_VOLUME_BYTES => {
+            size_bytes -= PAGE_BYTES as u64
+        }
+        result => result.map_err(Error::device("give it that size"))?,
+    }
+    device.erase().and_then(|()| device.extend(size_bytes)).map_err(Error::device("erase it"))?;
+    format_device(Arc::new(device), &FormatOptions { size_bytes: Some(size_bytes), ..options.clone() })
+}
+
+#[doc(hidden)]
+pub fn format_device(device: Arc<dyn Device>, options: &FormatOptions) -> Result<()> {
+    let geometry = Geometry::for_size(
+        options.checked_size(device.size_bytes().map_err(Error::device("find its size"))?)?,
+    );
+    let owner = Caller::current();
+    let superblock = Superblock {
+        features: Features::default(),
+        volume_id: random(options.seed)?,
+        salt: random(options.seed.map(|seed| !seed))?,
+        geometry,
+        codec: options.compression,
+        owner_uid: owner.uid,
+        label: options.label.clone(),
+    };
+    anchor::allocate(&*device, geometry)?;
+    for anchor in geometry.anchors() {
+        device.write(anchor.0, &[0; ANCHOR_BYTES as usize]).map_err(Error::device("clear an anchor"))?;
+    }
+    let settings = Options { seed: options.seed, ..Options::default() }.settings()?;
+    let empty = Checkpoint::default();
+    let blocks =
+        Blocks::load(device.clone(), superblock.clone(), &empty, settings.nonce, settings.cache_bytes)?;
+    let mut store = Store::load(blocks, empty.roots, settings)?;
+    let now = Clock::new(options.seed).now();
+    let root = Attributes::new(FileKind::Directory, InodeNumber::ROOT, now);
+    store.create(Attributes { mode: 0o755, uid: owner.uid, gid: owner.gid, links: 2, ..root })?;
+    store.create(Attributes { links: 1, ..Attributes::new(FileKind::Registry, InodeNumber::NONE, now) })?;
+    store.close()?;
+    // Last, so that a format that was cut off leaves no volume at all.
+    anchor::write_superblock(&*device, &superblock)
+}

@@ -1,0 +1,43 @@
+//! Files, directories and snapshots: the API of a volume, with no FUSE types in it.
+//!
+//! # Lock order
+//!
+//! 1. The volume's one lock, in [`engine`]. Every operation runs whole under it.
+//! 2. A read pin. It is taken under the volume's lock and may outlive it, but its holder never takes
+//!    that lock again, because a checkpoint waits for the pins while it holds the lock.
+//! 3. The write queue's own locks, under which nothing else is taken.
+//!
+//! Reading data, writing runs, the flush of an fsync and the cleaner's reading need no lock but their own.
+
+mod acl;
+pub(crate) mod attributes;
+mod content;
+mod diff;
+mod engine;
+mod files;
+mod handle;
+mod holds;
+mod mkfs;
+pub(crate) mod named;
+pub(crate) mod names;
+mod options;
+pub(crate) mod paths;
+mod retention;
+mod snapshots;
+mod status;
+mod workers;
+pub(crate) mod xattrs;
+
+pub use acl::ACCESS as ACCESS_ACL;
+pub use attributes::{AttributeChanges, Stat};
+pub use content::{Allocation, Bytes};
+pub use diff::{Difference, DifferenceKind};
+pub use engine::{Caller, Notice, Transaction};
+pub use handle::Volume;
+pub use mkfs::{FormatOptions, format, format_device};
+pub use names::{DirectoryEntry, NewFile, RESERVED_NAME, RenameMode};
+pub use options::{AccessTimes, Options};
+pub use snapshots::{SnapshotInfo, Snapshots};
+pub use status::{Capacity, Status};
+pub use workers::Workers;
+pub use xattrs::XattrMode;

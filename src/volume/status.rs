@@ -1,0 +1,112 @@
+//! How full a volume is, and what it is doing.
+
+use serde::{Deserialize, Serialize};
+
+use super::Transaction;
+use crate::Result;
+use crate::format::Codec;
+use crate::tree::room;
+
+/// Space in the terms of `df`: bytes of file content, after what summaries and labels take.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Capacity {
+    /// What an empty volume could take.
+    pub total_bytes: u64,
+    /// What can still be written.
+    pub free_bytes: u64,
+    /// Files, directories and other inodes in the live tree.
+    pub files: u64,
+}
+
+/// The state of a volume. Its JSON form is what `varvefs status --json` prints.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// The label given to `mkfs`.
+    pub label: String,
+    /// The volume's id, written as a UUID.
+    pub id: String,
+    /// The uid that formatted it.
+    pub owner_uid: u32,
+    /// The size of the image or device that it uses.
+    pub volume_bytes: u64,
+    /// What `df` shows.
+    #[serde(flatten)]
+    pub capacity: Capacity,
+    /// What the live tree takes on the device.
+    pub live_bytes: u64,
+    /// What only snapshots hold.
+    pub snapshot_bytes: u64,
+    /// Dead space in segments that are not free yet. It counts as free already.
+    pub reclaimable_bytes: u64,
+    /// How many snapshots there are.
+    pub snapshots: usize,
+    /// Whether deleted files or snapshots are still giving their space back.
+    pub freeing: bool,
+    /// How new data is stored.
+    pub compression: Codec,
+    /// Whether changes are refused.
+    pub read_only: bool,
+    /// Whether that is because a write or a flush failed.
+    pub failed: bool,
+    /// The size of a segment.
+    pub segment_bytes: u32,
+    /// How many segments the log has.
+    pub segments: usize,
+    /// How many of them are free.
+    pub free_segments: usize,
+    /// Written to the log since the volume was opened.
+    pub written_bytes: u64,
+    /// Read by the cleaner since then.
+    pub cleaner_read_bytes: u64,
+    /// Flushes since then.
+    pub flushes: u64,
+    /// Checkpoints since then.
+    pub checkpoints: u64,
+}
+
+pub(super) fn capacity(tx: &Transaction<'_>) -> Capacity {
+    let total = room::capacity_bytes(tx.store.log().geometry());
+    Capacity {
+        total_bytes: room::content_bytes(total),
+        free_bytes: room::content_bytes(total.saturating_sub(room::used_bytes(tx.store))),
+        files: tx.store.roots().inode_count.saturating_sub(1),
+    }
+}
+
+fn uuid(bytes: [u8; 16]) -> String {
+    let digits = format!("{:032x}", u128::from_be_bytes(bytes));
+    [0..8, 8..12, 12..16, 16..20, 20..32].map(|part| &digits[part]).join("-")
+}
+
+pub(super) fn status(tx: &mut Transaction<'_>) -> Result<Status> {
+    let (catalog, blocks) = tx.store.catalog_mut();
+    let (_, snapshot_bytes) = catalog.unique_bytes(blocks)?;
+    let (superblock, log) = (tx.store.blocks().superblock(), tx.store.log());
+    let (geometry, space, traffic) = (log.geometry(), log.space(), log.traffic());
+    let occupied_bytes =
+        (geometry.segments().len() - space.free_count()) as u64 * u64::from(geometry.segment_bytes);
+    Ok(Status {
+        label: superblock.label.clone(),
+        id: uuid(superblock.volume_id),
+        owner_uid: superblock.owner_uid,
+        volume_bytes: geometry.volume_bytes,
+        capacity: capacity(tx),
+        live_bytes: space.live_bytes().saturating_sub(snapshot_bytes),
+        snapshot_bytes,
+        reclaimable_bytes: occupied_bytes.saturating_sub(space.live_bytes()),
+        snapshots: tx.store.catalog().snapshots().len(),
+        freeing: tx.store.has_garbage(),
+        compression: superblock.codec,
+        read_only: !tx.is_writable(),
+        failed: log.queue().is_stopped(),
+        segment_bytes: geometry.segment_bytes,
+        segments: geometry.segments().len(),
+        free_segments: space.free_count(),
+        written_bytes: traffic.written_bytes,
+        cleaner_read_bytes: traffic.cleaner_read_bytes,
+        flushes: log.queue().flushes(),
+        checkpoints: traffic.checkpoints,
+    })
+}

@@ -1,0 +1,292 @@
+//! Plants one fault at a time, expects fsck to name it, and expects a repair to mend it with no loss.
+
+use varvefs::check::{Finding, Invariant};
+use varvefs::format::{
+    Attributes, BlockId, Change, Epoch, Family, InodeNumber, Kind, Label, Node, Owner, Stamp, Usage,
+};
+use varvefs::tree::{Store, pointers};
+use varvefs::{FileId, Result, Volume};
+
+use crate::model::State;
+use crate::support::*;
+
+/// `/a` and `/b` are older than snapshot `s`, and `/a` has had its first block replaced since. `/d/c` is new.
+struct Scene {
+    disk: Disk,
+    volume: Volume,
+    a: FileId,
+    b: FileId,
+    c: FileId,
+    d: FileId,
+}
+
+fn number(file: FileId) -> InodeNumber {
+    InodeNumber(file.number())
+}
+
+impl Scene {
+    fn new() -> Self {
+        let (disk, volume) = fresh(32);
+        let (a, b) = (put(&volume, ROOT, "a", &noise(1, 20_000)), put(&volume, ROOT, "b", &noise(2, 20_000)));
+        volume.snapshots().create("s").unwrap();
+        volume.write(a, 0, &noise(3, 4096)).unwrap();
+        let d = mkdir(&volume, ROOT, "d");
+        let c = put(&volume, d, "c", &noise(4, 20_000));
+        volume.checkpoint().unwrap();
+        assert_clean(&disk);
+        Self { disk, volume, a, b, c, d }
+    }
+
+    fn plant(&self, fault: impl FnOnce(&mut Store) -> Result<()>) {
+        self.volume.transact(|tx| fault(tx.store)).unwrap();
+    }
+
+    fn relabel(&self, id: BlockId, change: impl FnOnce(&mut Label)) {
+        self.plant(|store| {
+            let mut label = store.blocks_mut().label(id)?;
+            change(&mut label);
+            store.blocks_mut().set_label(id, label)
+        });
+    }
+
+    fn change(&self, file: FileId, change: impl FnOnce(&mut Attributes)) {
+        let mut attributes = inode(&self.volume, file).attributes;
+        change(&mut attributes);
+        self.plant(|store| store.set_attributes(number(file), attributes));
+    }
+
+    /// Points slot 4 of a file's pointer block at another block, and counts nothing.
+    fn repoint(&self, file: FileId, target: BlockId) {
+        let (id, place) =
+            (block_id(&self.volume, file, 1, 0), Owner { inode: number(file), version: 0 }.at(1, 0));
+        self.plant(|store| {
+            pointers::edit(store.blocks_mut(), id, place, |pointers| pointers.slots[4] = Some(target))
+        });
+    }
+
+    fn old_block_of_a(&self) -> BlockId {
+        block_id(&self.volume, self.volume.snapshots().root("s").unwrap().numbered(self.a.number()), 0, 0)
+    }
+
+    /// Returns the repaired volume.
+    fn expect(self, expected: &Finding) -> Volume {
+        self.volume.close().unwrap();
+        let findings = fsck(&self.disk).findings;
+        assert!(findings.contains(expected), "expected {expected:?} in {findings:?}");
+        repair(&self.disk);
+        open(&self.disk, 2)
+    }
+
+    /// For a fault that hides nothing from a reader.
+    fn expect_harmless(self, expected: &Finding) {
+        State::read(&self.expect(expected)).unwrap().assert_equal(&State::read(&Self::new().volume).unwrap());
+    }
+}
+
+#[test]
+fn invariant_i_a_child_younger_than_its_parent() {
+    let scene = Scene::new();
+    let block = block_id(&scene.volume, scene.b, 0, 0);
+    scene.relabel(block, |label| label.birth = Epoch(2));
+    scene.expect_harmless(&Finding::Invariant { invariant: Invariant::I, block });
+}
+
+#[test]
+fn invariant_i_a_child_closed_before_its_parent() {
+    let scene = Scene::new();
+    let block = scene.old_block_of_a();
+    scene.relabel(block, |label| label.close = Epoch(1));
+    scene.expect_harmless(&Finding::Invariant { invariant: Invariant::I, block });
+}
+
+#[test]
+fn invariant_ii_two_parents_of_one_epoch() {
+    let scene = Scene::new();
+    let block = block_id(&scene.volume, scene.a, 0, 1);
+    scene.repoint(scene.c, block);
+    scene.expect(&Finding::Invariant { invariant: Invariant::Ii, block });
+}
+
+#[test]
+fn invariant_iii_a_second_parent_beside_an_uncopied_one() {
+    let scene = Scene::new();
+    let old_a = scene.volume.snapshots().root("s").unwrap().numbered(scene.a.number());
+    let block = block_id(&scene.volume, scene.a, 0, 1);
+    scene.relabel(block_id(&scene.volume, old_a, 1, 0), |label| label.copied = false);
+    scene.expect_harmless(&Finding::Invariant { invariant: Invariant::Iii, block });
+}
+
+#[test]
+fn invariant_iv_two_active_parents() {
+    let scene = Scene::new();
+    let block = block_id(&scene.volume, scene.b, 0, 1);
+    scene.repoint(scene.c, block);
+    let (b, c) = (scene.b, scene.c);
+    let volume = scene.expect(&Finding::Invariant { invariant: Invariant::Iv, block });
+    volume.write(c, 4 * 4096, &[0; 100]).unwrap();
+    assert_eq!(content(&volume, b), noise(2, 20_000));
+}
+
+#[test]
+fn invariant_v_a_copied_block_that_is_still_active() {
+    let scene = Scene::new();
+    let block = block_id(&scene.volume, scene.b, 1, 0);
+    scene.relabel(block, |label| label.copied = true);
+    scene.expect_harmless(&Finding::Invariant { invariant: Invariant::V, block });
+}
+
+#[test]
+fn a_wrong_share_count() {
+    let scene = Scene::new();
+    let block = block_id(&scene.volume, scene.c, 0, 0);
+    scene.relabel(block, |label| label.shares = 3);
+    scene.expect_harmless(&Finding::ShareCount { block, recorded: 3, found: 1 });
+}
+
+#[test]
+fn a_block_that_nothing_points_at() {
+    let scene = Scene::new();
+    let block = scene
+        .volume
+        .transact(|tx| tx.store.blocks_mut().create(Kind::Inodes, Owner::NONE.at(0, 9), Node::no_inodes()))
+        .unwrap();
+    scene.expect_harmless(&Finding::Unreachable { block });
+}
+
+#[test]
+fn a_closed_block_that_is_in_no_dead_list() {
+    let scene = Scene::new();
+    let block = scene.old_block_of_a();
+    scene.plant(|store| {
+        store.change_catalog(|catalog, blocks| catalog.replace_dead_lists(blocks, Vec::new()))
+    });
+    scene.expect_harmless(&Finding::DeadList { block });
+}
+
+#[test]
+fn a_wrong_count_of_leaves() {
+    let scene = Scene::new();
+    let (block, place) =
+        (block_id(&scene.volume, scene.c, 1, 0), Owner { inode: number(scene.c), version: 0 }.at(1, 0));
+    scene.plant(|store| pointers::edit(store.blocks_mut(), block, place, |pointers| pointers.leaves = 9));
+    scene.expect_harmless(&Finding::LeafCount { block, recorded: 9, found: 5 });
+}
+
+#[test]
+fn a_summary_that_names_another_owner() {
+    let scene = Scene::new();
+    let block = block_id(&scene.volume, scene.c, 1, 0);
+    scene.plant(|store| {
+        pointers::edit(
+            store.blocks_mut(),
+            block,
+            Owner { inode: InodeNumber(99), version: 0 }.at(1, 0),
+            |_| (),
+        )
+    });
+    scene.plant(|store| store.blocks_mut().write_node(block));
+    scene.expect_harmless(&Finding::SummaryMismatch { block });
+}
+
+#[test]
+fn wrong_segment_usage() {
+    let scene = Scene::new();
+    let address = location(&scene.volume, block_id(&scene.volume, scene.b, 0, 0)).address;
+    let (segment, usage) = scene
+        .volume
+        .transact(|tx| {
+            let segment = tx.store.log().geometry().segment_of(address);
+            Ok((segment, tx.store.log().space().usage(segment).unwrap()))
+        })
+        .unwrap();
+    scene.plant(|store| {
+        store
+            .blocks_mut()
+            .log_mut()
+            .space_mut()
+            .set_usage(segment, Usage { live_bytes: 7, youngest: Stamp(1) });
+        Ok(())
+    });
+    scene.expect_harmless(&Finding::SegmentUsage {
+        segment,
+        recorded_bytes: 7,
+        found_bytes: usage.live_bytes.into(),
+    });
+}
+
+#[test]
+fn wrong_counts_in_an_inode() {
+    let scene = Scene::new();
+    let inode = number(scene.c);
+    scene.change(scene.c, |attributes| attributes.links = 5);
+    scene.expect_harmless(&Finding::LinkCount { inode, recorded: 5, found: 1 });
+
+    let scene = Scene::new();
+    let inode = number(scene.d);
+    scene.change(scene.d, |attributes| attributes.size_bytes = 0);
+    scene.expect_harmless(&Finding::EntryCount { inode, recorded: 0, found: 1 });
+
+    let scene = Scene::new();
+    scene.change(scene.d, |attributes| attributes.parent = inode);
+    scene.expect_harmless(&Finding::Parent { inode, recorded: inode, found: InodeNumber::ROOT });
+
+    let scene = Scene::new();
+    scene.change(scene.d, |attributes| attributes.flags = Attributes::HAS_DEFAULT_ACL);
+    scene.expect_harmless(&Finding::Flags { inode, found: 0 });
+}
+
+#[test]
+fn blocks_past_the_end_of_a_file() {
+    let scene = Scene::new();
+    let inode = number(scene.c);
+    scene.plant(|store| store.write_blocks(inode, 100, b"stray"));
+    scene.expect_harmless(&Finding::BlocksPastEnd { inode });
+}
+
+#[test]
+fn a_record_that_does_not_decode() {
+    let scene = Scene::new();
+    let (inode, key) = (number(scene.d), Family::ENTRY.key(1 << 20));
+    scene.plant(|store| store.put(inode, key, vec![0xff; 3]));
+    scene.expect_harmless(&Finding::BadRecord { inode, key });
+}
+
+#[test]
+fn an_entry_whose_inode_is_gone() {
+    let scene = Scene::new();
+    let (directory, inode) = (number(scene.d), number(scene.c));
+    let key = Family::ENTRY.key(scene.volume.list(scene.d, 0, 1).unwrap()[0].position);
+    scene.plant(|store| store.change(Change::Remove { inode }));
+    let volume = scene.expect(&Finding::BadEntry { directory, name: "c".into(), key });
+    assert_eq!(volume.resolve("d").unwrap().size_bytes, 0);
+}
+
+#[test]
+fn an_orphaned_directory_goes_to_lost_and_found_with_all_in_it() {
+    let scene = Scene::new();
+    let inode = number(scene.d);
+    let entry = scene.volume.list(ROOT, 0, 9).unwrap().into_iter().find(|entry| entry.name == b"d").unwrap();
+    scene.plant(|store| store.delete(InodeNumber::ROOT, Family::ENTRY.key(entry.position)));
+    let volume = scene.expect(&Finding::Orphan { inode });
+    assert_eq!(content_at(&volume, &format!("lost+found/#{inode}/c")), noise(4, 20_000));
+}
+
+#[test]
+fn a_missing_root() {
+    let scene = Scene::new();
+    let d = scene.d.number();
+    scene.plant(|store| store.change(Change::Remove { inode: InodeNumber::ROOT }));
+    let volume = scene.expect(&Finding::MissingInode { inode: InodeNumber::ROOT });
+    assert_eq!(content_at(&volume, &format!("lost+found/#{d}/c")), noise(4, 20_000));
+}
+
+#[test]
+fn a_check_never_writes() {
+    let scene = Scene::new();
+    scene.change(scene.c, |attributes| attributes.links = 5);
+    scene.volume.sync().unwrap();
+    let crashed = scene.disk.copy();
+    crashed.take_events();
+    assert_eq!(fsck(&crashed).findings.len(), 1);
+    assert!(crashed.take_events().is_empty());
+}

@@ -1,0 +1,16 @@
+//! Tests of the engine on a simulated disk. None needs FUSE or root.
+//!
+//! `VARVEFS_SCALE=N` runs N times as many seeds, and `VARVEFS_SEED=N` runs only that one.
+
+#![allow(clippy::unwrap_used)]
+
+mod checker;
+mod damage;
+mod decoders;
+mod faults;
+mod model;
+mod power_cuts;
+mod random_operations;
+mod snapshots;
+mod space;
+mod support;

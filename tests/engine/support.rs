@@ -1,0 +1,139 @@
+//! What the engine's tests share.
+
+use std::sync::Arc;
+
+use varvefs::check::{self, Finding, Loss, Report};
+use varvefs::device::{Device, SimulatedDisk};
+use varvefs::format::{BlockId, Inode, Location};
+use varvefs::tree::pointers;
+use varvefs::volume::format_device;
+use varvefs::{Codec, FileId, FileKind, FormatOptions, NewFile, Options, Volume};
+
+pub type Disk = Arc<SimulatedDisk>;
+
+pub const MIB: u64 = 1 << 20;
+pub const ROOT: FileId = FileId::ROOT;
+
+fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|value| value.parse().unwrap())
+}
+
+pub fn scale() -> u64 {
+    setting("VARVEFS_SCALE").unwrap_or(1)
+}
+
+/// Runs `test` for each seed, and says which one failed.
+pub fn for_seeds(count: u64, mut test: impl FnMut(u64)) {
+    struct Blame(u64);
+    impl Drop for Blame {
+        fn drop(&mut self) {
+            if std::thread::panicking() {
+                eprintln!("repeat this with VARVEFS_SEED={}", self.0);
+            }
+        }
+    }
+    for seed in setting("VARVEFS_SEED").map_or(0..count * scale(), |seed| seed..seed + 1) {
+        let _blame = Blame(seed);
+        test(seed);
+    }
+}
+
+pub fn options(seed: u64) -> Options {
+    let mut options = Options::default();
+    (options.seed, options.cache_bytes) = (Some(seed), 2 << 20);
+    options
+}
+
+pub fn formatted(size_bytes: u64, codec: Codec, seed: u64) -> Disk {
+    let disk = SimulatedDisk::new(size_bytes);
+    let mut options = FormatOptions::default();
+    (options.compression, options.seed) = (codec, Some(seed));
+    format_device(disk.clone(), &options).unwrap();
+    disk
+}
+
+pub fn open(disk: &Disk, seed: u64) -> Volume {
+    Volume::open_device(disk.clone(), &options(seed)).unwrap()
+}
+
+pub fn fresh(size_mib: u64) -> (Disk, Volume) {
+    let disk = formatted(size_mib * MIB, Codec::None, 0);
+    let volume = open(&disk, 1);
+    (disk, volume)
+}
+
+pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+pub fn put(volume: &Volume, directory: FileId, name: &str, bytes: &[u8]) -> FileId {
+    let file = volume.create(directory, name.as_bytes(), NewFile::new(FileKind::File, 0o644)).unwrap().file;
+    volume.write(file, 0, bytes).unwrap();
+    file
+}
+
+pub fn mkdir(volume: &Volume, directory: FileId, name: &str) -> FileId {
+    volume.create(directory, name.as_bytes(), NewFile::new(FileKind::Directory, 0o755)).unwrap().file
+}
+
+pub fn content(volume: &Volume, file: FileId) -> Vec<u8> {
+    volume.read(file, 0, usize::MAX).unwrap().to_vec()
+}
+
+pub fn content_at(volume: &Volume, path: &str) -> Vec<u8> {
+    content(volume, volume.resolve(path).unwrap().file)
+}
+
+pub fn copy_all(volume: &Volume, from: FileId, to: FileId) {
+    let mut offset = 0;
+    while let copied @ 1.. = volume.copy_some((from, offset), (to, offset), u64::MAX).unwrap() {
+        offset += copied;
+    }
+}
+
+pub fn fsck(disk: &Disk) -> Report {
+    check::check(disk.clone(), &|_, _, _| ()).unwrap()
+}
+
+pub fn assert_clean(disk: &Disk) {
+    assert_eq!(fsck(disk).findings, Vec::<Finding>::new());
+}
+
+/// Repairs, and asserts that a second check finds nothing.
+pub fn repair(disk: &Disk) -> Vec<Loss> {
+    let losses = check::repair(disk.clone(), &|_, _, _| ()).unwrap();
+    assert_clean(disk);
+    losses
+}
+
+pub fn inode(volume: &Volume, file: FileId) -> Inode {
+    volume.transact(|tx| tx.store.inode(file)).unwrap()
+}
+
+/// The block of `level` that covers block `index` of a file.
+pub fn block_id(volume: &Volume, file: FileId, level: u8, index: u64) -> BlockId {
+    let root = inode(volume, file).data;
+    volume.transact(|tx| pointers::get(tx.store.blocks_mut(), root, level, index)).unwrap().unwrap()
+}
+
+pub fn location(volume: &Volume, id: BlockId) -> Location {
+    volume.transact(|tx| tx.store.blocks_mut().label(id)).unwrap().location.unwrap()
+}
+
+pub fn copies(disk: &Disk, location: Location) -> Vec<u64> {
+    let geometry = varvefs::segments::anchor::read_superblock(&**disk).unwrap().geometry;
+    location.copies(geometry).map(|address| address.0).collect()
+}
+
+pub fn flip(disk: &Disk, offset: u64) {
+    let mut byte = [0];
+    disk.read(offset, &mut byte).unwrap();
+    disk.write(offset, &[byte[0] ^ 0x10]).unwrap();
+}
+
+/// Damages every copy of a block.
+pub fn destroy(disk: &Disk, location: Location) {
+    copies(disk, location).into_iter().for_each(|offset| flip(disk, offset));
+}

@@ -1,0 +1,160 @@
+//! The programs as a user meets them: what they accept, what they refuse, and what they say.
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::support::{Scratch, noise, wait_until};
+
+#[test]
+fn mkfs_makes_sparse_images_from_the_smallest_to_the_largest() {
+    let scratch = Scratch::new();
+    for (size, bytes) in [("32m", 32u64 << 20), ("4GB", 4 << 30), ("1.5T", 3 << 39)] {
+        let made =
+            scratch.json(&format!("mkfs-varvefs --force --json --label 'my records' --size {size} v.img"));
+        assert_eq!(
+            (made["volume_bytes"].as_u64(), made["label"].as_str()),
+            (Some(bytes), Some("my records"))
+        );
+    }
+    scratch.sh("mkfs-varvefs --force --size 16T v.img && varvefs mount v.img m && echo hello > m/f");
+    scratch.finish();
+    assert!(scratch.sh("du -m v.img | cut -f1").parse::<u32>().unwrap() < 300);
+    assert_eq!(scratch.sh("stat -c %a v.img"), "600");
+}
+
+#[test]
+fn mkfs_overwrites_nothing_without_force() {
+    let scratch = Scratch::new();
+    scratch.sh("echo precious > notes && mkfs-varvefs --size 32M v.img && truncate -s 40M blank && mkfs-varvefs blank");
+    scratch.refused("mkfs-varvefs --size 32M notes", "notes: it holds data; --force");
+    scratch.refused("mkfs-varvefs --size 32M v.img", "it holds a varvefs volume");
+    scratch.refused("mkfs-varvefs --force --size 31M notes", "from 32 MiB to 16 TiB");
+    scratch.refused("mkfs-varvefs --size 17T new", "from 32 MiB to 16 TiB");
+    scratch.refused("mkfs-varvefs new", "needs a size");
+    scratch.refused("mkfs-varvefs --size 32M m", "not an image file");
+    assert_eq!(scratch.sh("cat notes; test ! -e new"), "precious");
+}
+
+#[test]
+fn what_cannot_be_mounted_gets_one_clear_line() {
+    use varvefs::format::{FORMAT_VERSION, SUPERBLOCK_MAGIC, frame};
+    let scratch = Scratch::new();
+    std::fs::write(scratch.path("noise"), noise(0, 1 << 20)).unwrap();
+    std::fs::write(scratch.path("newer"), frame(SUPERBLOCK_MAGIC, FORMAT_VERSION + 1, b"who knows")).unwrap();
+    scratch.sh(": > empty && mkfs-varvefs --size 64M v.img && cp v.img short && truncate -s 40M short");
+    for (image, cause) in [
+        ("noise", "not a varvefs volume"),
+        ("empty", "not a varvefs volume"),
+        ("newer", "newer format (version 2)"),
+    ] {
+        scratch.refused(&format!("varvefs mount {image} m"), cause);
+        scratch.refused(&format!("varvefs status {image}"), cause);
+        assert_eq!(scratch.refused(&format!("fsck-varvefs -y {image}"), cause), 8);
+    }
+    scratch.refused("varvefs mount short m", "short: the image is truncated");
+    scratch.refused("varvefs mount absent m", "--create SIZE makes one");
+    scratch.refused("varvefs mount v.img absent", "absent: cannot mount on it");
+    scratch.refused("varvefs mount v.img .", "hide its own image");
+    scratch.refused("varvefs mount -o noatim v.img m", "unknown mount option \"noatim\"");
+    scratch.refused("varvefs umount m", "no varvefs volume is mounted there");
+    scratch.refused("varvefs sync m", "not on a mounted varvefs volume");
+    assert_eq!(scratch.try_sh("fsck-varvefs -y short").status.code(), Some(1));
+    scratch.sh("varvefs mount short m");
+}
+
+#[test]
+fn a_mounted_image_has_one_writer() {
+    let scratch = Scratch::mounted("32M");
+    scratch.refused("mkdir other; varvefs mount v.img other", "in use");
+    scratch.refused("mkfs-varvefs --force v.img", "in use");
+    assert_eq!(scratch.refused("fsck-varvefs -n v.img", "in use"), 8);
+    scratch.refused("varvefs mount v.img m", "mounted there already");
+    scratch.refused("exec 3> m/open; varvefs umount m", "it is busy");
+    assert_eq!(scratch.sh("stat -c %u:%g m"), scratch.sh("echo $(id -u):$(id -g)"));
+    scratch.finish();
+}
+
+#[test]
+fn paths_may_have_spaces_commas_and_other_scripts() {
+    let scratch = Scratch::new();
+    scratch.sh("varvefs mount --create 32M 'a, b 年.img' 'my å,vault' && echo x > 'my å,vault/f' && varvefs sync 'my å,vault'");
+    assert!(scratch.sh("findmnt -no FSTYPE,SOURCE 'my å,vault'").starts_with("fuse.varvefs "));
+    scratch.sh("varvefs umount 'my å,vault/' && fsck-varvefs -n 'a, b 年.img'");
+}
+
+#[test]
+fn a_read_only_mount_writes_nothing_even_after_a_crash() {
+    let scratch = Scratch::mounted("32M");
+    scratch.sh("echo kept > m/f && varvefs sync m && cp v.img crashed && varvefs umount m");
+    let before = scratch.sh("sha256sum crashed");
+    assert_eq!(scratch.sh("varvefs mount -o ro crashed m && cat m/f"), "kept");
+    scratch.refused("touch m/g", "Read-only file system");
+    scratch.refused("varvefs snapshot create m s", "read-only");
+    assert_eq!(scratch.sh("varvefs umount m && sha256sum crashed"), before);
+}
+
+#[test]
+fn a_signal_unmounts_cleanly_even_with_a_file_open() {
+    let scratch = Scratch::new();
+    scratch.sh("mkfs-varvefs --size 32M v.img");
+    for (signal, keeps_open) in [(Signal::TERM, false), (Signal::INT, true)] {
+        let mut daemon = scratch.daemon(&[]);
+        std::fs::write(scratch.path("m/f"), format!("{signal:?}")).unwrap();
+        let _open = keeps_open.then(|| std::fs::File::open(scratch.path("m/f")).unwrap());
+        kill_process(Pid::from_child(&daemon.0), signal).unwrap();
+        assert!(
+            daemon.0.wait().unwrap().success()
+                && varvefs::fuse::table::mount_at(&scratch.path("m")).is_none()
+        );
+        assert_eq!(scratch.sh("varvefs mount v.img m && cat m/f && varvefs umount m"), format!("{signal:?}"));
+    }
+    assert!(!scratch.sh("cat log").contains("not unmounted"));
+}
+
+#[test]
+fn a_change_becomes_durable_by_itself_and_a_stale_mount_is_cleared() {
+    let scratch = Scratch::new();
+    let daemon = scratch.daemon(&["--create", "32M"]);
+    let flushes = || scratch.json("varvefs status --json m")["flushes"].as_u64().unwrap();
+    let before = flushes();
+    std::fs::write(scratch.path("m/f"), "never synced").unwrap();
+    wait_until("the timer has committed it", || {
+        flushes() > before && scratch.try_sh("grep -q 'never synced' v.img").status.success()
+    });
+    drop(daemon);
+    assert_eq!(scratch.sh("varvefs mount v.img m && cat m/f"), "never synced");
+    scratch.finish();
+}
+
+#[test]
+fn damage_is_named_by_path_in_the_log_by_scrub_and_by_fsck() {
+    let scratch = Scratch::mounted("32M");
+    scratch.sh("mkdir m/d && echo 'a unique marker' > m/d/hit && echo fine > m/other && varvefs scrub m && varvefs umount m");
+    scratch.sh("printf X | dd of=v.img bs=1 conv=notrunc status=none seek=$(grep -abo 'a unique marker' v.img | cut -d: -f1)");
+    scratch.sh("varvefs mount -o log=log v.img m");
+    scratch.refused("cat m/d/hit", "Input/output error");
+    assert!(scratch.sh("cat m/other log").contains("\"/d/hit\": the block at byte"));
+    assert!(scratch.sh("! varvefs scrub m").contains("\"/d/hit\": bytes 0 to 16 cannot be read"));
+    scratch.sh("varvefs umount m");
+    let report = scratch.json("fsck-varvefs -n --json v.img || test $? = 4");
+    assert_eq!(
+        (&report["findings"][0]["detail"]["finding"], &report["losses"][0]["path"]),
+        (&"damaged-data".into(), &"/d/hit".into())
+    );
+    let codes = ["-p", "-pf", "-y", "-n", "-n -y"]
+        .map(|flags| scratch.try_sh(&format!("fsck-varvefs {flags} v.img")).status.code().unwrap());
+    assert_eq!(codes, [0, 4, 1, 0, 16]);
+    scratch.sh("dd if=/dev/zero of=v.img bs=64K count=1 conv=notrunc status=none");
+    assert_eq!(scratch.try_sh("fsck-varvefs -p v.img").status.code(), Some(1));
+    scratch.sh("varvefs mount v.img m && rm m/d/hit && varvefs scrub m");
+}
+
+#[test]
+fn a_volume_grows_mounted_or_not_and_gives_space_back() {
+    let scratch = Scratch::mounted("32M");
+    scratch.refused("head -c 50M /dev/urandom > m/f", "No space left");
+    scratch.sh("varvefs grow m 96M && head -c 50M /dev/urandom > m/f && varvefs umount m && varvefs grow v.img 0.25G");
+    scratch.refused("varvefs grow v.img 64M", "cannot shrink");
+    scratch.sh("varvefs mount v.img m && head -c 150M /dev/urandom > m/g && rm m/f m/g && varvefs clean m");
+    assert!(scratch.sh("du -m v.img | cut -f1").parse::<u32>().unwrap() < 16);
+    scratch.finish();
+}

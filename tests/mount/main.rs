@@ -1,0 +1,9 @@
+//! Tests of the three programs, through real mounts. They need FUSE, but not root.
+
+#![allow(clippy::unwrap_used)]
+
+mod commands;
+mod endurance;
+mod posix;
+mod snapshots;
+mod support;

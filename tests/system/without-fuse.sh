@@ -1,0 +1,4 @@
+mkfs-varvefs -q --size 32M v.img
+mkdir m devices
+touch devices/null && mount --bind /dev/null devices/null && mount --rbind devices /dev
+refused "/dev/fuse is missing" varvefs mount v.img m
