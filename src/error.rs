@@ -88,6 +88,12 @@ pub enum Error {
     /// A later release wrote the volume.
     #[error("the volume has a newer format ({0}); upgrade varvefs")]
     NewerFormat(String),
+    /// The volume is encrypted, and no passphrase was given.
+    #[error("the volume is encrypted; give its passphrase with --passphrase-file, or run this on a terminal")]
+    Locked,
+    /// The passphrase does not open the volume's key.
+    #[error("wrong passphrase")]
+    WrongPassphrase,
     /// Another process holds the image.
     #[error("the image is in use; unmount it first")]
     InUse,
@@ -100,6 +106,9 @@ pub enum Damage {
     /// No copy of the block matches its checksum.
     #[error("the block at byte {0} fails its checksum")]
     Checksum(Address),
+    /// The bytes match their checksum, but the volume's key did not seal them.
+    #[error("a block fails its authentication")]
+    Forged,
     /// The bytes match their checksum but make no sense.
     #[error(transparent)]
     Decode(#[from] DecodeError),
@@ -161,6 +170,7 @@ impl Error {
             Self::NoSpace => libc::ENOSPC,
             Self::ReadOnly => libc::EROFS,
             Self::InUse => libc::EBUSY,
+            Self::Locked | Self::WrongPassphrase => libc::EKEYREJECTED,
             Self::Refused { errno, .. } => *errno,
             Self::Damaged(_)
             | Self::Device { .. }

@@ -2,6 +2,7 @@
 
 mod error;
 mod size;
+mod wiping;
 
 #[doc(hidden)]
 pub mod blocks;
@@ -18,6 +19,8 @@ pub mod format;
 #[doc(hidden)]
 pub mod fuse;
 #[doc(hidden)]
+pub mod security;
+#[doc(hidden)]
 pub mod segments;
 #[doc(hidden)]
 pub mod tree;
@@ -26,10 +29,12 @@ pub mod volume;
 
 pub use cleaner::Policy;
 pub use error::{Damage, Error, Result};
-pub use format::{Codec, FileKind, Retention, Timestamp};
+pub use format::{Clearance, Codec, FileKind, Group, Passphrase, Profile, Retention, Thresholds, Timestamp};
 pub use tree::FileId;
 pub use volume::{
-    AccessTimes, Allocation, AttributeChanges, Bytes, Caller, Capacity, Difference, DifferenceKind,
-    DirectoryEntry, FormatOptions, NewFile, Options, RenameMode, SnapshotInfo, Snapshots, Stat, Status,
-    Volume, Workers, XattrMode, format,
+    Access, AccessTimes, Alarm, Allocation, AttributeChanges, Bytes, Caller, Capacity, CifId, CifInfo, Cifs,
+    Difference, DifferenceKind, DirectoryEntry, Expungement, FieldInfo, FieldRequest, FormatOptions, NewCif,
+    NewFile, Options, RenameMode, Save, SavedCif, Security, SnapshotInfo, Snapshots, Stat, Status, ViewInfo,
+    Views, Volume, Workers, XattrMode, format,
 };
+pub use wiping::WipingAllocator;

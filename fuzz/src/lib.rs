@@ -14,7 +14,9 @@ use varvefs::format::{
 use varvefs::segments::{Page, anchor};
 use varvefs::tree::{Catalog, Store};
 use varvefs::volume::format_device;
-use varvefs::{FileId, FileKind, FormatOptions, NewFile, Options, Result, Volume, XattrMode};
+use varvefs::{
+    FieldRequest, FileId, FileKind, FormatOptions, NewFile, Options, Result, Save, Volume, XattrMode,
+};
 
 fn options(read_only: bool) -> Options {
     let mut options = Options::default();
@@ -39,6 +41,11 @@ static SPECIMEN: LazyLock<Arc<SimulatedDisk>> = LazyLock::new(|| {
         [0, 1 << 20, 1 << 30].into_iter().try_for_each(|offset| volume.write(file, offset, &[7; 9000]))?;
         volume.set_xattr(file, b"user.x", b"value", XattrMode::Any)?;
         volume.create(FileId::ROOT, b"l", NewFile::symlink(b"f"))?;
+        let (mut request, mut save) = (FieldRequest::default(), Save::default());
+        (request.from, save.views) = (Some(b"f".to_vec()), vec![b"view".to_vec()]);
+        volume.views().create(FileId::ROOT, b"view", &request)?;
+        volume.cifs().save(FileId::ROOT, &save)?;
+        volume.cifs().new_version(directory, false)?;
         volume.snapshots().create("s")?;
         volume.copy_some((file, 0), (create(FileId::ROOT, b"clone", FileKind::File)?, 0), u64::MAX)?;
         volume.write(file, 0, b"changed")?;
@@ -71,7 +78,7 @@ pub fn decoders(input: &[u8]) {
     let body = &input[..input.len().min(4000)];
     let _ = (
         Superblock::decode(&frame(SUPERBLOCK_MAGIC, FORMAT_VERSION, body)),
-        Checkpoint::decode(&frame(*b"varvechk", FORMAT_VERSION, body)),
+        Checkpoint::decode(&frame(*b"varvechk", FORMAT_VERSION, body), None),
     );
     let seal = Seal::of(&anchor::read_superblock(&**SPECIMEN).expect("the specimen has a superblock"));
     let (mut run, entries) =
@@ -82,8 +89,9 @@ pub fn decoders(input: &[u8]) {
         Position { address: Address(1 << 18), mirror: None },
         Era { checkpoint: 0, nonce: 0 },
         Stamp(0),
+        false,
     );
-    seal.header(&run).expect("the header is whole").entries(&run);
+    seal.header(&run).expect("the header is whole").entries(&seal, &run);
 }
 
 /// Changes the bytes that `edits` names: two for the place, and one for the new value.
@@ -102,17 +110,13 @@ fn mutate(mut bytes: Vec<u8>, edits: &[u8]) -> Vec<u8> {
 /// Stores a changed node or label through the engine, so that every checksum above it is right.
 fn mutate_block(store: &mut Store, choice: u8, is_label: bool, edits: &[u8]) -> Result<()> {
     let blocks = store.blocks_mut();
-    let (labels, log) = blocks.labels();
-    let from = u64::from(choice) % labels.next_block().get();
-    let Some((id, label)) =
-        labels.table().next(log, from)?.and_then(|(id, label)| Some((BlockId::new(id)?, label)))
-    else {
-        return Ok(());
-    };
+    let from = BlockId::FIRST.plus(u64::from(choice) % blocks.labels().0.next_block().get());
+    let Some((id, label)) = blocks.next_label(from)? else { return Ok(()) };
     if is_label {
         return blocks.set_label(id, decode("label", &mutate(encode(&label), edits))?);
     }
     let Some(old) = label.location else { return Ok(()) };
+    let log = blocks.log_mut();
     let bytes = mutate(log.read(old)?.into_owned(), edits);
     let identity = log.identify(Some(id), label.kind, Owner::NONE.at(0, 0), label.birth);
     let location = log.append(identity, &bytes, old.codec)?;
@@ -135,7 +139,7 @@ fn mutated_image(target: u8, choice: u8, edits: &[u8]) -> Result<Arc<SimulatedDi
                 .geometry
                 .anchors()
                 .into_iter()
-                .for_each(|address| drop(anchor::write_checkpoint(&*disk, address, &changed)));
+                .for_each(|address| drop(anchor::write_checkpoint(&*disk, &superblock, address, &changed)));
         }
         2 => volume.flush(volume.transact(|tx| {
             let (attributes, id) =
@@ -149,10 +153,11 @@ fn mutated_image(target: u8, choice: u8, edits: &[u8]) -> Result<Arc<SimulatedDi
                 Change::Create { inode: InodeNumber(100), attributes },
                 Change::Remove { inode: file },
             ];
-            tx.store
-                .blocks_mut()
-                .log_mut()
-                .commit(&mutate(changes.iter().flat_map(encode).collect(), edits), id.plus(2))
+            tx.store.blocks_mut().log_mut().commit(
+                &mutate(changes.iter().flat_map(encode).collect(), edits),
+                false,
+                id.plus(2),
+            )
         })?)?,
         target => volume.transact(|tx| {
             mutate_block(tx.store, choice, target < 5, edits).and_then(|()| tx.store.checkpoint())
@@ -190,6 +195,11 @@ fn exercise(volume: &Volume) {
         }
     }
     let _ = (volume.snapshots().diff("s", None), volume.status(), check::scrub(volume, &|_, _, _| ()));
+    let _ = (
+        volume.cifs().saved(),
+        volume.cifs().reinstate(FileId::ROOT),
+        volume.security().expunge(FileId::ROOT, b"l"),
+    );
     let _ = (volume.snapshots().delete("s"), volume.clean());
     assert!(volume.transact(|_| Ok(())).is_ok(), "an operation panicked");
 }
@@ -202,11 +212,11 @@ pub fn image(input: &[u8]) {
         Volume::open_device(disk.copy(), &options(read_only)).iter().for_each(exercise);
     }
     let quiet: check::Progress<'_> = &|_, _, _| ();
-    if check::check(disk.clone(), quiet).is_ok_and(|report| !report.findings.is_empty()) {
+    if check::check(disk.clone(), None, quiet).is_ok_and(|report| !report.findings.is_empty()) {
         // A volume that claims to be huge would only make the repair slow.
         let is_small = anchor::read_superblock(&*disk).is_ok();
         assert!(
-            !is_small || !matches!(check::repair(disk, quiet), Err(varvefs::Error::Stopped)),
+            !is_small || !matches!(check::repair(disk, None, quiet), Err(varvefs::Error::Stopped)),
             "the repair panicked"
         );
     }

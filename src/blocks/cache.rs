@@ -3,7 +3,7 @@
 use lru::LruCache;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use crate::format::{BlockId, ENTRY_BYTES, MAX_SLOT_BYTES, Node, Place};
+use crate::format::{BlockId, MAX_OVERHEAD_BYTES, MAX_SLOT_BYTES, Node, Place};
 
 pub(super) struct Cached {
     pub node: Node,
@@ -39,7 +39,7 @@ impl NodeCache {
     /// The most that writing the dirty nodes will take from the volume: two copies of each, and of its
     /// label and the label's page, should that be alone in being dirty.
     pub fn pending_bytes(&self) -> u64 {
-        2 * (self.dirty_stored_bytes + self.dirty.len() * (ENTRY_BYTES + MAX_SLOT_BYTES)) as u64
+        2 * (self.dirty_stored_bytes + self.dirty.len() * (MAX_OVERHEAD_BYTES + MAX_SLOT_BYTES)) as u64
     }
 
     pub fn is_dirty(&self, id: BlockId) -> bool {

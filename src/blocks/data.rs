@@ -1,7 +1,7 @@
 //! Reading data blocks: first a plan, made under the volume's lock, then the I/O, without it.
 
 use crate::Result;
-use crate::format::{BLOCK_BYTES, Checksum, Codec, Location};
+use crate::format::{BLOCK_BYTES, Checksum, Codec, Location, SEALING_BYTES};
 use crate::segments::{ReadPin, Reader};
 
 /// Whole blocks of a file. Holes, and what lies past the end of a short block, read as zeros.
@@ -18,8 +18,12 @@ impl ReadPlan {
         Self { reader, bytes: vec![0; block_count * BLOCK_BYTES], stored: Vec::new(), _pin: pin }
     }
 
+    pub(super) fn fill_plain(&mut self, slot: usize, bytes: &[u8]) {
+        self.bytes[slot * BLOCK_BYTES..][..bytes.len()].copy_from_slice(bytes);
+    }
+
     pub(super) fn fill(&mut self, slot: usize, stored: &[u8], codec: Codec) -> Result<()> {
-        codec.decompress(stored, &mut self.bytes[slot * BLOCK_BYTES..])?;
+        codec.decompress(&self.reader.open(stored.into())?, &mut self.bytes[slot * BLOCK_BYTES..])?;
         Ok(())
     }
 
@@ -47,7 +51,7 @@ impl ReadPlan {
     /// Returns false if the blocks have to be tried one by one.
     fn read_stretch(&mut self, stretch: &[(usize, Location)]) -> Result<bool> {
         let (first_slot, first) = stretch[0];
-        if stretch.iter().any(|(_, location)| location.length_bytes as usize > BLOCK_BYTES) {
+        if stretch.iter().any(|(_, location)| location.length_bytes as usize > BLOCK_BYTES + SEALING_BYTES) {
             return Ok(false);
         }
         let length: usize = stretch.iter().map(|(_, location)| location.length_bytes as usize).sum();
@@ -62,9 +66,11 @@ impl ReadPlan {
                     .all(|(_, location)| Checksum::of(&bytes[span(location)]) == location.checksum)
         };
         let lands_in_place = |(slot, location): &(usize, Location)| {
-            location.codec == Codec::None && span(location).start == (slot - first_slot) * BLOCK_BYTES
+            location.codec == Codec::None
+                && span(location).len() <= BLOCK_BYTES
+                && span(location).start == (slot - first_slot) * BLOCK_BYTES
         };
-        if stretch.iter().all(lands_in_place) {
+        if !self.reader.is_encrypted() && stretch.iter().all(lands_in_place) {
             return Ok(read_verified(&mut self.bytes[first_slot * BLOCK_BYTES..][..length]));
         }
         let mut packed = vec![0; length];

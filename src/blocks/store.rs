@@ -7,8 +7,8 @@ use super::cache::{Cached, NodeCache};
 use super::{Epochs, Labels, ReadPlan};
 use crate::device::Device;
 use crate::format::{
-    BLOCK_BYTES, BlockId, Checkpoint, Codec, ENTRY_BYTES, Entry, Kind, Label, MAX_SLOT_BYTES, Node, Place,
-    Release, Roots, Superblock,
+    BLOCK_BYTES, BlockId, Checkpoint, Codec, Entry, Identity, Kind, Label, MAX_OVERHEAD_BYTES,
+    MAX_SLOT_BYTES, Node, Place, Release, Roots, Superblock,
 };
 use crate::segments::{Ledger, Log, PageKey};
 use crate::{Damage, Result};
@@ -32,7 +32,12 @@ pub struct Blocks {
     buffered_bytes: usize,
     /// Subtrees that the active tree has let go of, and whose labels still count those pointers.
     trash: Vec<Release>,
-    scratch: Vec<u8>,
+    loaded_secrets: Vec<BlockId>,
+}
+
+/// Pointers and inodes tell nothing of what a file says, so they may stay in the cache.
+fn holds_secrets(label: &Label) -> bool {
+    label.secret && label.kind == Kind::Index
 }
 
 impl Blocks {
@@ -53,7 +58,7 @@ impl Blocks {
             buffers: BTreeMap::new(),
             buffered_bytes: 0,
             trash: Vec::new(),
-            scratch: Vec::new(),
+            loaded_secrets: Vec::new(),
         })
     }
 
@@ -85,6 +90,15 @@ impl Blocks {
         self.labels.get(&self.log, id)
     }
 
+    /// The first label from `from` on.
+    pub fn next_label(&mut self, from: BlockId) -> Result<Option<(BlockId, Label)>> {
+        Ok(self
+            .labels
+            .table()
+            .next(&self.log, from.get())?
+            .and_then(|(id, label)| Some((BlockId::new(id)?, label))))
+    }
+
     pub fn set_label(&mut self, id: BlockId, label: Label) -> Result<()> {
         self.labels.set(&mut self.log, id, label)
     }
@@ -99,7 +113,7 @@ impl Blocks {
 
     /// The most that the buffered data will take from the volume.
     pub fn buffered_bytes(&self) -> u64 {
-        (self.buffered_bytes + self.buffers.len() * (ENTRY_BYTES + 2 * MAX_SLOT_BYTES)) as u64
+        (self.buffered_bytes + self.buffers.len() * (MAX_OVERHEAD_BYTES + 2 * MAX_SLOT_BYTES)) as u64
     }
 
     /// The most that the dirty nodes and labels will take from the volume.
@@ -117,6 +131,7 @@ impl Blocks {
             let node =
                 Node::decode(label.kind, &self.log.read(label.location.ok_or(Damage::Unlabelled(id))?)?)?;
             self.nodes.insert_clean(id, Cached { node, attached: false });
+            self.loaded_secrets.extend(holds_secrets(&label).then_some(id));
         }
         let cached = self.nodes.get(id).expect("the newest node is never evicted");
         cached.attached = true;
@@ -268,7 +283,7 @@ impl Blocks {
             }
         };
         self.drop_from_memory(id, Kind::Data);
-        if bytes.len() == BLOCK_BYTES {
+        if bytes.len() == BLOCK_BYTES || place.owner.secret {
             return self.append_data(id, label, place, bytes).map(|()| id);
         }
         self.set_label(id, label)?;
@@ -280,8 +295,15 @@ impl Blocks {
         Ok(id)
     }
 
+    /// The identity of new content for a block.
+    pub fn identify(log: &mut Log, id: BlockId, label: &Label, mut place: Place) -> Identity {
+        place.owner.secret = label.secret;
+        log.identify(Some(id), label.kind, place, label.birth)
+    }
+
     fn append_data(&mut self, id: BlockId, label: Label, place: Place, bytes: &[u8]) -> Result<()> {
-        let identity = self.log.identify(Some(id), Kind::Data, place, label.birth);
+        let label = Label { secret: label.secret || place.owner.secret, ..label };
+        let identity = Self::identify(&mut self.log, id, &label, place);
         let codec = self.superblock().codec;
         let location = match codec.compress(bytes) {
             Some(packed) => self.log.append(identity, &packed, codec)?,
@@ -308,6 +330,7 @@ impl Blocks {
             return Ok(());
         };
         self.log.space_mut().charge(entry.location, Kind::Data, entry.identity.stamp);
+        let label = Label { secret: label.secret || entry.identity.place.owner.secret, ..label };
         self.labels.place(&mut self.log, id, label, entry.location)
     }
 
@@ -316,7 +339,7 @@ impl Blocks {
         let mut plan = ReadPlan::new(self.log.reader().clone(), self.log.pin(), ids.len());
         for (slot, id) in ids.iter().enumerate().filter_map(|(slot, id)| Some((slot, (*id)?))) {
             if let Some((_, bytes)) = self.buffers.get(&id) {
-                plan.fill(slot, bytes, Codec::None)?;
+                plan.fill_plain(slot, bytes);
                 continue;
             }
             let label = self.label(id)?;
@@ -333,14 +356,42 @@ impl Blocks {
     /// Appends a dirty node to the log. It stays in memory, clean.
     pub fn write_node(&mut self, id: BlockId) -> Result<()> {
         let Some((node, place)) = self.nodes.dirty(id) else { return Ok(()) };
-        self.scratch.clear();
-        node.encode_into(&mut self.scratch);
-        let label = self.labels.get(&self.log, id)?;
-        let identity = self.log.identify(Some(id), label.kind, place, label.birth);
-        let location = self.log.append(identity, &self.scratch, Codec::None)?;
+        let mut bytes = Vec::with_capacity(node.max_stored_bytes());
+        node.encode_into(&mut bytes);
+        let policy = self.ledger.superblock().purge;
+        let has_secret_inode = matches!(node, Node::Inodes(inodes) if inodes.iter().flatten().any(|inode| inode.attributes.profile.reaches(policy.profile)));
+        let mut label = self.labels.get(&self.log, id)?;
+        // An inode block is purge-class only while it has such an inode.
+        label.secret =
+            if label.kind == Kind::Inodes { has_secret_inode } else { label.secret || place.owner.secret };
+        let identity = Self::identify(&mut self.log, id, &label, place);
+        let location = self.log.append(identity, &bytes, Codec::None)?;
         self.labels.place(&mut self.log, id, label, location)?;
-        self.nodes.remove(id).into_iter().for_each(|cached| self.nodes.insert_clean(id, cached));
+        if let Some(cached) = self.nodes.remove(id).filter(|_| !holds_secrets(&label)) {
+            self.nodes.insert_clean(id, cached);
+        }
         Ok(())
+    }
+
+    /// Drops the purge-class names and attributes that the last operation read.
+    pub fn forget_secrets(&mut self) {
+        for id in std::mem::take(&mut self.loaded_secrets) {
+            if !self.nodes.is_dirty(id) {
+                self.nodes.remove(id);
+            }
+        }
+    }
+
+    /// Makes a block purge-class, and condemns where it lies so that the cleaner moves it.
+    pub fn make_secret(&mut self, id: BlockId, label: Label) -> Result<()> {
+        let geometry = self.log.geometry();
+        label
+            .location
+            .iter()
+            .flat_map(|location| location.copies(geometry))
+            .for_each(|copy| self.log.space_mut().condemn(geometry.segment_of(copy)));
+        self.loaded_secrets.extend((label.kind == Kind::Index).then_some(id));
+        self.set_label(id, Label { secret: true, ..label })
     }
 
     pub fn write_nodes(&mut self) -> Result<()> {
@@ -349,7 +400,9 @@ impl Blocks {
 
     /// Appends a live block's verified bytes again, and points its label there.
     pub fn relocate(&mut self, id: BlockId, label: Label, entry: &Entry, bytes: &[u8]) -> Result<()> {
-        let location = self.log.append_moved(entry, bytes)?;
+        let mut entry = *entry;
+        entry.identity.place.owner.secret = label.secret;
+        let location = self.log.append_moved(&entry, bytes)?;
         self.labels.place(&mut self.log, id, label, location)
     }
 

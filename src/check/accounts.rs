@@ -9,7 +9,7 @@ use super::survey::{Survey, digest};
 use super::{Finding, Progress};
 use crate::Result;
 use crate::blocks::Blocks;
-use crate::format::{Address, BlockId, Entry, Kind, Label, Location, SegmentNumber};
+use crate::format::{Address, BlockId, Entry, Family, Kind, Label, Location, SegmentNumber};
 use crate::segments::{Log, PageKey, SegmentImage};
 use crate::tree::Store;
 
@@ -56,15 +56,10 @@ pub(super) fn lost_ids(pages: &[StoredPage]) -> Vec<Range<u64>> {
 }
 
 /// The first label from id `from` on, passing over the `lost` ids.
-pub(super) fn next_label(
-    blocks: &mut Blocks,
-    lost: &[Range<u64>],
-    mut from: u64,
-) -> Result<Option<(BlockId, Label)>> {
-    let (labels, log) = blocks.labels();
+fn next_label(blocks: &mut Blocks, lost: &[Range<u64>], mut from: u64) -> Result<Option<(BlockId, Label)>> {
     loop {
-        match labels.table().next(log, from.max(1)) {
-            Ok(found) => return Ok(found.and_then(|(id, label)| Some((BlockId::new(id)?, label)))),
+        match blocks.next_label(BlockId::new(from).unwrap_or(BlockId::FIRST)) {
+            Ok(found) => return Ok(found),
             Err(error) => from = lost.iter().find(|ids| ids.end > from).ok_or(error)?.end,
         }
     }
@@ -125,6 +120,8 @@ pub(super) fn audit(store: &mut Store, survey: &mut Survey<'_>, progress: Progre
         audit.dead_lists(store)?;
     }
     let sweeps = store.roots().sweep.is_some();
+    let (catalog, blocks) = store.catalog_mut();
+    let is_imprecise = matches!(catalog.get(blocks, Family::IMPRECISE.key(0)), Ok(Some(())));
     let next_block = store.blocks_mut().labels().0.next_block();
     each_label(store.blocks_mut(), &lost, |blocks, id, label| {
         if id.get() % 4096 == 0 {
@@ -135,7 +132,12 @@ pub(super) fn audit(store: &mut Store, survey: &mut Survey<'_>, progress: Progre
         }
         audit.unsummarised(blocks.log(), id, label);
         if checks_counts {
-            audit.counts(id, label, sweeps && !blocks.epochs().is_live(&label));
+            // Such a block goes with a sweep that is under way, or with a snapshot.
+            audit.counts(
+                id,
+                label,
+                if blocks.epochs().is_live(&label) { is_imprecise && !label.is_open() } else { sweeps },
+            );
         }
         Ok(())
     })?;
@@ -265,9 +267,9 @@ impl Audit<'_, '_> {
         Ok(())
     }
 
-    fn counts(&mut self, block: BlockId, label: Label, awaits_sweep: bool) {
+    fn counts(&mut self, block: BlockId, label: Label, may_be_unreached: bool) {
         let seen = self.survey.seen(block);
-        let finding = if !seen.reached && !awaits_sweep {
+        let finding = if !seen.reached && !may_be_unreached {
             Some(Finding::Unreachable { block })
         } else if seen.open_pointers != label.shares {
             Some(Finding::ShareCount { block, recorded: label.shares, found: seen.open_pointers })

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize, Serializer};
 
-use crate::format::{Address, BlockId, InodeNumber, Key, SegmentNumber};
+use crate::format::{Address, BlockId, InodeNumber, Key, Profile, SegmentNumber};
 use crate::tree::Store;
 
 /// The invariants of [`crate::blocks`].
@@ -106,6 +106,32 @@ pub enum Finding {
     Parent { inode: InodeNumber, recorded: InodeNumber, found: InodeNumber },
     #[error("the flags of inode {inode} do not match its records")]
     Flags { inode: InodeNumber, found: u16 },
+    #[error("field count: field {inode} is in {found} views, not {recorded}")]
+    FieldCount { inode: InodeNumber, recorded: u32, found: u32 },
+    #[error("view {inode} includes field {field}, which is missing")]
+    MissingField { inode: InodeNumber, field: InodeNumber },
+    #[error("view {inode} has {found_bytes} bytes in its fields, not {recorded_bytes}")]
+    ViewSize { inode: InodeNumber, recorded_bytes: u64, found_bytes: u64 },
+    #[error("predecessor: that of view {inode} is gone, is in another CIF, or has less access than the view")]
+    Predecessor { inode: InodeNumber },
+    #[error("inode {inode} {} that inode {other} refers to it", if *.is_due { "lacks the record" } else { "wrongly records" })]
+    BackReference {
+        inode: InodeNumber,
+        other: InodeNumber,
+        is_due: bool,
+        #[serde(skip)]
+        key: Key,
+    },
+    #[error(
+        "version chain: the earlier version {version} of CIF {inode} is not a frozen copy of it with a lower number"
+    )]
+    VersionChain { inode: InodeNumber, version: u64 },
+    #[error("profile: inode {inode} is below the CIF that it is in")]
+    Profile {
+        inode: InodeNumber,
+        #[serde(skip)]
+        least: Profile,
+    },
     #[error("inode {inode} has blocks past its end")]
     BlocksPastEnd { inode: InodeNumber },
     #[error("reachability: inode {inode} has no path from the root")]
@@ -126,6 +152,7 @@ impl Finding {
             | Self::BadRecord { .. }
             | Self::BadEntry { .. }
             | Self::MissingInode { .. }
+            | Self::MissingField { .. }
             | Self::BlocksPastEnd { .. }
             | Self::Guessed { .. } => Severity::Lossy,
             _ => Severity::Safe,
@@ -155,6 +182,12 @@ pub enum Loss {
     },
     #[error("the latest changes could not be applied; any data of theirs that was found is in /lost+found")]
     RecentChanges,
+    #[error("{path:?}: there was no room to save its latest data from byte {start_bytes} on")]
+    Unsaved {
+        #[serde(serialize_with = "lossy")]
+        path: PathBuf,
+        start_bytes: u64,
+    },
     #[error("{path:?}: gone")]
     Gone {
         #[serde(serialize_with = "lossy")]

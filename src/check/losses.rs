@@ -7,9 +7,9 @@ use rustc_hash::FxHashSet;
 use super::Loss;
 use crate::Result;
 use crate::blocks::Blocks;
-use crate::format::{BLOCK_BYTES, BlockId, Epoch, INODE_SLOTS, Inode, InodeNumber, Key, TreeRoot};
+use crate::format::{BLOCK_BYTES, BlockId, Epoch, INODE_SLOTS, Inode, InodeNumber, Key, Profile, TreeRoot};
 use crate::tree::pointers::{self, span};
-use crate::tree::{Store, index, inodes};
+use crate::tree::{FileId, Store, index, inodes};
 use crate::volume::paths::Paths;
 
 /// Beyond this many in one file, the last range stands for all that follows.
@@ -31,7 +31,7 @@ pub(super) struct Search<'a> {
 
 pub(super) fn find_all(store: &mut Store, unreadable: &FxHashSet<BlockId>) -> Result<Vec<Loss>> {
     let mut search = Search::new(store, unreadable);
-    while search.step(store) {}
+    while search.step(store, Profile::HIGHEST) {}
     Ok(search.losses)
 }
 
@@ -49,8 +49,8 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// Returns whether there is more to do.
-    pub fn step(&mut self, store: &mut Store) -> bool {
+    /// Returns whether there is more to do. What is above `cleared` goes by its number and not its path.
+    pub fn step(&mut self, store: &mut Store, cleared: Profile) -> bool {
         let Some(&tree) = self.trees.last() else { return false };
         let map = store.inode_map(tree).unwrap_or_default();
         let blocks = store.blocks_mut();
@@ -65,7 +65,16 @@ impl<'a> Search<'a> {
         }
         let mut paths = Paths::new(tree, self.found.iter().map(|found| found.0));
         for (inode, bytes) in self.found.drain(..) {
-            let path = paths.describe(store, inode);
+            let is_hidden = |snapshot| {
+                store
+                    .inode(FileId { snapshot, ..FileId::live(inode) })
+                    .is_ok_and(|found| !cleared.dominates(found.attributes.profile))
+            };
+            let path = if [tree, None].into_iter().any(is_hidden) {
+                format!("/(inode {inode})").into()
+            } else {
+                paths.describe(store, inode)
+            };
             self.losses.push(match bytes {
                 Some(bytes) => Loss::Bytes { path, start_bytes: bytes.start, end_bytes: bytes.end },
                 None => Loss::Metadata { path },

@@ -7,6 +7,7 @@ mod accounts;
 mod findings;
 mod losses;
 mod namespace;
+mod records;
 mod repair;
 mod scrub;
 mod survey;
@@ -18,7 +19,7 @@ pub use repair::repair;
 pub use scrub::{ScrubReport, scrub};
 
 use crate::device::Device;
-use crate::format::Superblock;
+use crate::format::{Passphrase, Superblock};
 use crate::segments::anchor;
 use crate::tree::{Store, recover};
 use crate::{Damage, Error, Options, Result};
@@ -44,9 +45,13 @@ fn check_anchors(device: &dyn Device, superblock: &Superblock, findings: &mut Ve
 }
 
 /// Checks what a mount depends on, and gives the store if there is one.
-fn open(device: Arc<dyn Device>, findings: &mut Vec<Finding>) -> Result<Option<Store>> {
+fn open(
+    device: Arc<dyn Device>,
+    passphrase: Option<&Passphrase>,
+    findings: &mut Vec<Finding>,
+) -> Result<Option<Store>> {
     check_anchors(&*device, &repair::anchors::find_superblock(&*device)?, findings);
-    match recover(device, options().settings()?) {
+    match recover(device, passphrase, options().settings()?) {
         Ok(recovered) => {
             findings.extend(recovered.damage.map(|damage| match damage {
                 Damage::Commit(sequence) => Finding::DamagedCommit { sequence },
@@ -67,18 +72,22 @@ fn open(device: Arc<dyn Device>, findings: &mut Vec<Finding>) -> Result<Option<S
 }
 
 /// Checks only that the volume can be mounted. It never writes.
-pub fn check_quickly(device: Arc<dyn Device>) -> Result<Report> {
+pub fn check_quickly(device: Arc<dyn Device>, passphrase: Option<&Passphrase>) -> Result<Report> {
     let mut report = Report::default();
-    if let Some(store) = open(device, &mut report.findings)? {
+    if let Some(store) = open(device, passphrase, &mut report.findings)? {
         report.count(&store);
     }
     Ok(report)
 }
 
 /// Checks everything. It never writes.
-pub fn check(device: Arc<dyn Device>, progress: Progress<'_>) -> Result<Report> {
+pub fn check(
+    device: Arc<dyn Device>,
+    passphrase: Option<&Passphrase>,
+    progress: Progress<'_>,
+) -> Result<Report> {
     let mut report = Report::default();
-    let Some(mut store) = open(device, &mut report.findings)? else { return Ok(report) };
+    let Some(mut store) = open(device, passphrase, &mut report.findings)? else { return Ok(report) };
     report.count(&store);
     let watch = survey::Watch::default();
     let mut survey = survey::Survey::of_store(&mut store, &watch, progress);

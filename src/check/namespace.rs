@@ -2,13 +2,14 @@
 
 use rustc_hash::FxHashMap;
 
-use super::{Finding, Progress};
+use super::{Finding, Progress, records};
 use crate::Result;
 use crate::format::{
-    Attributes, BLOCK_BYTES, Family, FileKind, Inode, InodeNumber, Key, NameHasher, Named, Record, decode,
+    Attributes, BLOCK_BYTES, Family, FileKind, Inode, InodeNumber, Key, NameHasher, Named, Profile, Record,
+    Target, decode,
 };
 use crate::tree::{FileId, Store, inodes, pointers};
-use crate::volume::{DirectoryEntry, xattrs};
+use crate::volume::{DirectoryEntry, names, xattrs};
 
 #[derive(Debug, Clone, Copy)]
 struct Tally {
@@ -21,15 +22,18 @@ struct Tally {
     parent: InodeNumber,
     is_registered_orphan: bool,
     is_connected: bool,
+    profile: Profile,
 }
 
 struct Census {
     tallies: FxHashMap<InodeNumber, Tally>,
     hasher: NameHasher,
     findings: Vec<Finding>,
+    /// A job that a crash cut off may have left profiles in between.
+    checks_profiles: bool,
 }
 
-fn each_inode(
+pub(super) fn each_inode(
     store: &mut Store,
     mut visit: impl FnMut(&mut Store, InodeNumber, Inode) -> Result<()>,
 ) -> Result<()> {
@@ -45,7 +49,17 @@ fn each_inode(
 
 pub(super) fn check(store: &mut Store, progress: Progress<'_>) -> Result<Vec<Finding>> {
     let hasher = NameHasher::new(&store.blocks().superblock().salt);
-    let mut census = Census { tallies: FxHashMap::default(), hasher, findings: Vec::new() };
+    let registry = store.find(FileId::live(InodeNumber::REGISTRY))?;
+    let jobs = registry
+        .map(|registry| store.records(&registry, Family::JOB.all(), 1))
+        .transpose()?
+        .unwrap_or_default();
+    let mut census = Census {
+        tallies: FxHashMap::default(),
+        hasher,
+        findings: Vec::new(),
+        checks_profiles: jobs.is_empty(),
+    };
     let mut order = Vec::new();
     each_inode(store, |_, number, Inode { attributes, .. }| {
         let tally = Tally {
@@ -57,6 +71,7 @@ pub(super) fn check(store: &mut Store, progress: Progress<'_>) -> Result<Vec<Fin
             parent: InodeNumber::NONE,
             is_registered_orphan: false,
             is_connected: false,
+            profile: attributes.profile,
         };
         census.tallies.insert(number, tally);
         order.push(number);
@@ -83,7 +98,8 @@ pub(super) fn check(store: &mut Store, progress: Progress<'_>) -> Result<Vec<Fin
         census.inode(store, number, &inode)
     })?;
     order.into_iter().for_each(|number| census.links(number));
-    Ok(census.findings)
+    // The rest takes the names for granted.
+    if census.findings.is_empty() { records::check(store) } else { Ok(census.findings) }
 }
 
 /// What the records of one inode add up to.
@@ -113,8 +129,9 @@ impl Census {
         }
         if flags & Attributes::GUESSED != 0 {
             self.findings.push(Finding::Guessed { inode: number });
-        } else if flags != contents.flags {
-            self.findings.push(Finding::Flags { inode: number, found: contents.flags });
+        } else if flags & Attributes::DERIVED != contents.flags {
+            self.findings
+                .push(Finding::Flags { inode: number, found: flags & !Attributes::DERIVED | contents.flags });
         }
         if pointers::next_leaf(store.blocks_mut(), inode.data, end_block(&inode.attributes))?.is_some() {
             self.findings.push(Finding::BlocksPastEnd { inode: number });
@@ -140,7 +157,7 @@ impl Census {
             },
             Family::ENTRY => match DirectoryEntry::decode(FileId::ROOT, record) {
                 Ok(entry) if kind == FileKind::Directory && self.is_in_place(key, &entry.name, contents) => {
-                    if !self.count_name(number, &entry) {
+                    if !self.count_name(number, Target { inode: entry.file.inode, kind: entry.kind }, true) {
                         return Some(Finding::BadEntry {
                             directory: number,
                             name: String::from_utf8_lossy(&entry.name).into_owned(),
@@ -159,6 +176,20 @@ impl Census {
                 }
                 _ => return malformed,
             },
+            family if family.attaches() => {
+                let target = names::owned_by(record).map(|inode| Target { inode, kind: FileKind::Directory });
+                let owner = [(Family::EDITS, FileKind::File), (Family::DOOMED, FileKind::Registry)]
+                    .into_iter()
+                    .find(|pair| pair.0 == family);
+                if kind != owner.map_or(FileKind::Directory, |pair| pair.1)
+                    || !target.is_some_and(|target| self.count_name(number, target, false))
+                {
+                    return malformed;
+                }
+                contents.flags |= if family == Family::EDITS { Attributes::HAS_EDITS } else { 0 };
+            }
+            _ if !records::is_sound(kind, record) => return malformed,
+            Family::VIEW => contents.flags |= Attributes::HAS_FIELDS,
             _ => {}
         }
         None
@@ -175,12 +206,17 @@ impl Census {
     }
 
     /// Returns false for a name that its inode cannot have.
-    fn count_name(&mut self, directory: InodeNumber, entry: &DirectoryEntry) -> bool {
-        let is_directory = entry.kind == FileKind::Directory;
-        let accepts = |tally: &&mut Tally| tally.kind == entry.kind && !(is_directory && tally.names > 0);
-        let Some(tally) = self.tallies.get_mut(&entry.file.inode).filter(accepts) else { return false };
-        (tally.names, tally.parent) = (tally.names.saturating_add(1), directory);
-        self.tallies.entry(directory).and_modify(|tally| tally.subdirectories += u32::from(is_directory));
+    fn count_name(&mut self, owner: InodeNumber, target: Target, is_entry: bool) -> bool {
+        let (is_directory, least) = (target.kind == FileKind::Directory, self.tallies[&owner].profile);
+        let accepts = |tally: &&mut Tally| tally.kind == target.kind && !(is_directory && tally.names > 0);
+        let Some(tally) = self.tallies.get_mut(&target.inode).filter(accepts) else { return false };
+        (tally.names, tally.parent) = (tally.names.saturating_add(1), owner);
+        if self.checks_profiles && !tally.profile.dominates(least) {
+            self.findings.push(Finding::Profile { inode: target.inode, least });
+        }
+        self.tallies
+            .entry(owner)
+            .and_modify(|tally| tally.subdirectories += u32::from(is_directory && is_entry));
         true
     }
 
@@ -190,7 +226,7 @@ impl Census {
         let mut path = rustc_hash::FxHashSet::default();
         let end = loop {
             let tally = self.tallies[&number];
-            if tally.is_connected {
+            if tally.is_connected || tally.is_registered_orphan {
                 break None;
             } else if tally.names == 0 || !path.insert(number) {
                 break Some(number);
@@ -206,7 +242,8 @@ impl Census {
     fn links(&mut self, inode: InodeNumber) {
         let tally = self.tallies[&inode];
         let is_directory = tally.kind == FileKind::Directory;
-        if tally.names == 0 && tally.is_registered_orphan {
+        // The views count a field.
+        if tally.kind == FileKind::Field || tally.names == 0 && tally.is_registered_orphan {
             return;
         } else if is_directory || tally.names == 0 {
             let end = self.loose_end(inode);
@@ -228,6 +265,6 @@ impl Census {
 
 /// One past the last block that an inode may have.
 pub(super) fn end_block(attributes: &Attributes) -> u64 {
-    let has_bytes = matches!(attributes.kind, FileKind::File | FileKind::Symlink);
+    let has_bytes = matches!(attributes.kind, FileKind::File | FileKind::Symlink | FileKind::Field);
     if has_bytes { attributes.size_bytes.div_ceil(BLOCK_BYTES as u64) } else { 0 }
 }

@@ -144,7 +144,10 @@ pub fn scrub(volume: &Volume, progress: Progress<'_>) -> Result<ScrubReport> {
     }
     if scrub.report.damaged_blocks > 0 || has_lost_blocks {
         let mut search = volume.transact(|tx| Ok(Search::new(tx.store, &scrub.unreadable)))?;
-        while volume.step(|tx| Ok(search.step(tx.store)))? {}
+        while volume.step(|tx| {
+            let cleared = tx.clearance().profile;
+            Ok(search.step(tx.store, cleared))
+        })? {}
         scrub.report.losses = search.losses;
     }
     Ok(scrub.report)

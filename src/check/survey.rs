@@ -33,7 +33,7 @@ pub(super) struct Seen {
 }
 
 /// Stands in for the owner of a deleted subtree.
-pub(super) const TRASH: Owner = Owner { inode: InodeNumber(u64::MAX), version: 0 };
+pub(super) const TRASH: Owner = Owner { inode: InodeNumber(u64::MAX), version: 0, secret: false };
 
 pub(super) type KeyRange = (Bound<Key>, Bound<Key>);
 

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
+use super::{records, security};
 use crate::size::parse_size;
 
 /// Mounts and manages varvefs volumes.
@@ -13,6 +14,9 @@ pub struct Arguments {
     /// Report as JSON
     #[arg(long, global = true)]
     pub json: bool,
+    /// The passphrase of an encrypted image, in place of a prompt
+    #[arg(long, global = true, value_name = "FILE")]
+    pub passphrase_file: Option<PathBuf>,
     #[command(subcommand)]
     pub action: Action,
 }
@@ -73,6 +77,58 @@ pub enum Action {
         after_help = "Example:\n  varvefs snapshot create vault monday && ls vault/.varve/snapshots/monday"
     )]
     Snapshot(Snapshot),
+    /// Create and change CIFs: directories with field groups, versions and a profile
+    #[command(subcommand, after_help = "Example:\n  varvefs cif create vault/message --groups header,body")]
+    Cif(records::Cif),
+    /// Create and change views: files made of a CIF's fields
+    #[command(
+        subcommand,
+        after_help = "Example:\n  varvefs view create vault/message/draft --new header,body"
+    )]
+    View(records::View),
+    /// Record a CIF's checkpoint and remove views, in one durable step
+    #[command(
+        after_help = "Example:\n  varvefs save vault/message --views review --remove draft --data state.json"
+    )]
+    Save(records::Save),
+    /// List the CIFs that have a checkpoint, with their views and data
+    #[command(after_help = "Example:\n  varvefs saved vault --json")]
+    Saved {
+        /// The mount point, or an image that is not mounted
+        #[arg(value_name = "DIR|IMAGE")]
+        target: PathBuf,
+    },
+    /// Warn when the free space runs low
+    #[command(subcommand, after_help = "Example:\n  varvefs thresholds set vault --warning 20%")]
+    Thresholds(records::ThresholdAction),
+    /// Set and list what each user may read
+    #[command(subcommand, after_help = "Example:\n  varvefs clearance set vault 1001 secret")]
+    Clearance(security::ClearanceAction),
+    /// Wait until all freed purge-class space has been overwritten
+    #[command(after_help = "Example:\n  varvefs purge vault")]
+    Purge {
+        /// The mount point, or an image that is not mounted
+        #[arg(value_name = "DIR|IMAGE")]
+        target: PathBuf,
+    },
+    /// Remove a file or a CIF from the live tree and from every snapshot and version, and purge it
+    #[command(after_help = "Example:\n  varvefs expunge vault/leaked.txt")]
+    Expunge {
+        /// On a mount; it may be under .varve
+        path: PathBuf,
+        /// Do not ask
+        #[arg(short, long)]
+        yes: bool,
+    },
+    /// Change the passphrase of an encrypted image that is not mounted
+    #[command(after_help = "Example:\n  varvefs passphrase vault.img")]
+    Passphrase {
+        /// An image file or a block device
+        image: PathBuf,
+        /// The new passphrase, in place of a prompt
+        #[arg(long, value_name = "FILE")]
+        new_passphrase_file: Option<PathBuf>,
+    },
 }
 
 #[derive(Debug, Args)]

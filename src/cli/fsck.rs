@@ -9,10 +9,11 @@ use clap::Parser;
 use serde_json::json;
 
 use super::output::{self, About, Bar, Outcome, Output, confirm, escape};
+use super::passphrase;
 use crate::check::{self, Finding, Loss, Report, Severity};
 use crate::device::{Access, Device, HostDevice};
 use crate::size::format_size;
-use crate::{Error, Result};
+use crate::{Error, Passphrase, Result};
 
 const CLEAN: u8 = 0;
 const REPAIRED: u8 = 1;
@@ -43,6 +44,9 @@ pub struct Arguments {
     /// Check in full even with -p
     #[arg(short = 'f')]
     force: bool,
+    /// The passphrase of an encrypted volume, in place of a prompt
+    #[arg(long, value_name = "FILE")]
+    passphrase_file: Option<PathBuf>,
     /// Report as JSON
     #[arg(long)]
     json: bool,
@@ -64,12 +68,13 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn examine(device: &Arc<dyn Device>, is_quick: bool) -> Result<Report> {
-    let quick = is_quick.then(|| check::check_quickly(device.clone())).transpose()?;
+fn examine(device: &Arc<dyn Device>, passphrase: Option<&Passphrase>, is_quick: bool) -> Result<Report> {
+    let quick = is_quick.then(|| check::check_quickly(device.clone(), passphrase)).transpose()?;
     let bar = Bar::default();
-    quick
-        .filter(|report| report.findings.is_empty())
-        .map_or_else(|| check::check(device.clone(), &|stage, done, total| bar.show(stage, done, total)), Ok)
+    quick.filter(|report| report.findings.is_empty()).map_or_else(
+        || check::check(device.clone(), passphrase, &|stage, done, total| bar.show(stage, done, total)),
+        Ok,
+    )
 }
 
 fn lines(findings: &[Finding], losses: &[Loss]) -> Vec<String> {
@@ -89,11 +94,13 @@ fn lines(findings: &[Finding], losses: &[Loss]) -> Vec<String> {
 }
 
 fn run(arguments: &Arguments) -> Outcome<u8> {
-    let Arguments { no, yes, preen, force, json, ref image } = *arguments;
+    let Arguments { no, yes, preen, force, json, ref passphrase_file, ref image } = *arguments;
+    passphrase::use_file(passphrase_file.clone());
+    let passphrase = passphrase::for_image(image).about(image)?;
     let asks = !(no || yes || preen || json) && std::io::stdin().is_terminal();
     let access = if yes || preen || asks { Access::Write } else { Access::Read };
     let device: Arc<dyn Device> = Arc::new(HostDevice::open(image, access).about(image)?);
-    let found = examine(&device, preen && !force).about(image)?;
+    let found = examine(&device, passphrase.as_ref(), preen && !force).about(image)?;
     let say = |lines: Vec<String>| Output { json: false }.report(&(), lines.into_iter().filter(|_| !json));
     say(lines(&found.findings, &found.losses))?;
     let is_safe = found.findings.iter().all(|finding| finding.severity() == Severity::Safe);
@@ -104,11 +111,13 @@ fn run(arguments: &Arguments) -> Outcome<u8> {
         let advise = |error: Error| {
             Error::refused(error.errno(), format!("the repair stopped, and can be run again: {error}"))
         };
-        losses = check::repair(device.clone(), &|stage, done, total| bar.show(stage, done, total))
-            .map_err(advise)
-            .about(image)?;
+        losses = check::repair(device.clone(), passphrase.as_ref(), &|stage, done, total| {
+            bar.show(stage, done, total)
+        })
+        .map_err(advise)
+        .about(image)?;
         drop(bar);
-        left = examine(&device, false).about(image)?;
+        left = examine(&device, passphrase.as_ref(), false).about(image)?;
         say((!losses.is_empty())
             .then(|| "after the repair:".to_owned())
             .into_iter()

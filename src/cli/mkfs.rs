@@ -6,8 +6,9 @@ use std::process::ExitCode;
 use clap::Parser;
 
 use super::output::{self, About, Outcome, Output, escape};
+use super::passphrase::Source;
 use crate::size::{format_size, parse_size};
-use crate::{Codec, FormatOptions, Options, Volume};
+use crate::{Codec, FormatOptions, Options, Profile, Volume};
 
 /// Makes a varvefs volume in an image file or on a block device.
 #[derive(Debug, Parser)]
@@ -29,6 +30,18 @@ pub struct Arguments {
     /// How to store file content
     #[arg(long, value_enum, default_value_t, ignore_case = true)]
     compress: Codec,
+    /// Encrypt data, names and metadata under a passphrase
+    #[arg(long)]
+    encrypt: bool,
+    /// The passphrase, in place of a prompt
+    #[arg(long, value_name = "FILE", requires = "encrypt")]
+    passphrase_file: Option<PathBuf>,
+    /// A CIF is purge-class when any part of its profile reaches this one's [default: top-secret+atomal+encrypted]
+    #[arg(long, value_name = "PROFILE")]
+    purge_profile: Option<Profile>,
+    /// How often freed purge-class space is overwritten [default: 1]
+    #[arg(long, value_name = "N")]
+    purge_passes: Option<u8>,
     /// Print nothing on success
     #[arg(short, long)]
     quiet: bool,
@@ -45,14 +58,33 @@ pub fn main() -> ExitCode {
 }
 
 fn run(arguments: Arguments) -> Outcome {
-    let Arguments { size, label, force, compress, quiet, json, image } = arguments;
-    crate::format(
-        &image,
-        &FormatOptions { size_bytes: size, label, compression: compress, force, ..Default::default() },
-    )
-    .about(&image)?;
-    let status =
-        Volume::open(&image, &Options::read_only()).and_then(|volume| volume.status()).about(&image)?;
+    let Arguments {
+        size,
+        label,
+        force,
+        compress,
+        encrypt,
+        passphrase_file,
+        purge_profile,
+        purge_passes,
+        quiet,
+        json,
+        image,
+    } = arguments;
+    let passphrase = encrypt.then(|| Source(passphrase_file.as_deref()).new_passphrase()).transpose()?;
+    let options = FormatOptions {
+        size_bytes: size,
+        label,
+        compression: compress,
+        force,
+        passphrase,
+        purge_profile,
+        purge_passes,
+        seed: None,
+    };
+    crate::format(&image, &options).about(&image)?;
+    let options = Options { passphrase: options.passphrase, ..Options::read_only() };
+    let status = Volume::open(&image, &options).and_then(|volume| volume.status()).about(&image)?;
     let (size, usable) = (format_size(status.volume_bytes), format_size(status.capacity.total_bytes));
     Output { json }.report(
         &status,

@@ -6,6 +6,9 @@ mod logging;
 pub mod mkfs;
 mod mounting;
 mod output;
+mod passphrase;
+mod records;
+mod security;
 mod snapshots;
 mod status;
 mod target;
@@ -18,7 +21,7 @@ use self::arguments::{Action, Arguments};
 use self::output::{About, Outcome, Output};
 use self::target::Target;
 use crate::check::ScrubReport;
-use crate::fuse::commands::Command;
+use crate::fuse::commands::{Command, SecurityCommand};
 use crate::size::format_size;
 use crate::{Error, Status};
 
@@ -27,6 +30,7 @@ pub fn main() -> ExitCode {
     if !matches!(arguments.action, Action::Mount(_)) {
         logging::to_terminal();
     }
+    passphrase::use_file(arguments.passphrase_file);
     output::finish("varvefs", run(arguments.action, Output { json: arguments.json }), 1)
 }
 
@@ -39,6 +43,17 @@ fn run(action: Action, output: Output) -> Outcome {
         Action::Clean { target } => clean(Target(&target), output),
         Action::Scrub { directory } => scrub(Target(&directory), output),
         Action::Grow { target, size } => Target(&target).call(&Command::Grow { size_bytes: size }),
+        Action::Cif(action) => records::cif(action, output),
+        Action::View(action) => records::view(action, output),
+        Action::Save(arguments) => records::save(&arguments),
+        Action::Saved { target } => records::saved(&target, output),
+        Action::Thresholds(action) => records::thresholds(action, output),
+        Action::Clearance(action) => security::clearance(action, output),
+        Action::Purge { target } => Target(&target).call(&Command::Security(SecurityCommand::Purge)),
+        Action::Expunge { path, yes } => security::expunge(&path, yes, output),
+        Action::Passphrase { image, new_passphrase_file } => {
+            security::change_passphrase(&image, new_passphrase_file.as_deref())
+        }
         Action::Snapshot(action) => snapshots::run(action, output),
     }
 }

@@ -8,8 +8,8 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use super::arguments::Mount;
-use super::logging;
 use super::output::{About, Failure, Outcome};
+use super::{logging, passphrase};
 use crate::device::{Access, HostDevice};
 use crate::fuse::commands::{Command, Daemon};
 use crate::fuse::control::Client;
@@ -22,11 +22,20 @@ const READY: &str = "\0";
 
 pub fn mount(arguments: &Mount) -> Outcome {
     let Mount { image, directory, .. } = arguments;
-    let options = MountOptions::parse(arguments.options.iter().map(String::as_str))?;
+    let mut options = MountOptions::parse(arguments.options.iter().map(String::as_str))?;
     Mounted::prepare(directory).about(directory)?;
+    // Before the fork, while there is a terminal to ask on.
+    options.volume.passphrase = passphrase::for_image(image).about(image)?;
     if let Some(size_bytes) = arguments.create {
         if image.symlink_metadata().is_err() {
-            crate::format(image, &FormatOptions::with_size(size_bytes)).about(image)?;
+            crate::format(
+                image,
+                &FormatOptions {
+                    passphrase: options.volume.passphrase.clone(),
+                    ..FormatOptions::with_size(size_bytes)
+                },
+            )
+            .about(image)?;
         }
         std::fs::create_dir_all(directory).map_err(Error::device("create it")).about(directory)?;
     }

@@ -9,7 +9,7 @@ use super::output::{About, Outcome, Output, confirm, escape, local_time, table, 
 use super::target::Target;
 use crate::fuse::commands::{Command, ListedDifference, ListedSnapshot};
 use crate::size::format_size;
-use crate::{DifferenceKind, Error, Options, Retention, Volume};
+use crate::{DifferenceKind, Error, Options, Retention};
 
 /// How many paths a rollback names before it only counts.
 const MAX_NAMED_PATHS: usize = 20;
@@ -59,7 +59,7 @@ fn rollback(image: &Path, name: &str, yes: bool, output: Output) -> Outcome {
         return Err(Error::invalid("a rollback works on an image; unmount the volume and give its image"))
             .about(image);
     }
-    let volume = Volume::open(image, &Options::default()).about(image)?;
+    let volume = super::passphrase::open(image, &Options::default()).about(image)?;
     let snapshots = volume.snapshots();
     let changes = snapshots.diff(name, None).about(image)?;
     let later: Vec<String> = snapshots

@@ -1,8 +1,9 @@
 //! `varvefs status`.
 
-use super::output::{Outcome, Output, table};
-use crate::Status;
+use super::output::{Outcome, Output, escape, table};
+use super::records::describe_thresholds;
 use crate::size::format_size;
+use crate::{Status, Thresholds};
 
 pub fn show(status: &Status, output: Output) -> Outcome {
     let capacity = status.capacity;
@@ -56,7 +57,29 @@ pub fn show(status: &Status, output: Output) -> Outcome {
                 format_size(status.written_bytes)
             ),
         ),
+        (
+            "purge",
+            format!(
+                "{} pending{}; snapshots still hold {}",
+                format_size(status.purge_pending_bytes),
+                if status.purge_rewriting { ", and a raise is being rewritten" } else { "" },
+                format_size(status.purge_held_bytes)
+            ),
+        ),
+        (
+            "purge-class",
+            format!("from any part of {}, with {} passes", status.purge_profile, status.purge_passes),
+        ),
+        ("encrypted", if status.encrypted { "yes" } else { "no" }.to_owned()),
         ("compression", format!("{:?}", status.compression).to_lowercase()),
     ];
-    output.report(status, table(rows.map(|(name, value)| [name.to_owned(), value])))
+    let thresholds = (status.thresholds != Thresholds::default())
+        .then(|| ("thresholds", describe_thresholds(status.thresholds)));
+    let scratch = status.unrecoverable.iter().map(|path| ("unrecoverable", escape(path)));
+    output.report(
+        status,
+        table(
+            rows.into_iter().chain(thresholds).chain(scratch).map(|(name, value)| [name.to_owned(), value]),
+        ),
+    )
 }

@@ -69,8 +69,17 @@ impl HostDevice {
         }
     }
 
-    pub fn is_block_device(&self) -> bool {
-        self.is_block_device
+    /// Opens it for reading with no lock, for what does not change under a mount.
+    pub fn peek(path: &Path) -> Result<Self> {
+        let file = OpenOptions::new()
+            .read(true)
+            .custom_flags(libc::O_NONBLOCK)
+            .open(path)
+            .map_err(Error::device("open it"))?;
+        Ok(Self {
+            is_block_device: file.metadata().is_ok_and(|found| found.file_type().is_block_device()),
+            file,
+        })
     }
 
     /// Whether formatting would destroy nothing. An image is read wherever it has data; a block device

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Address, BlockId, Epoch, FORMAT_VERSION, InodeNumber, Key, Location, SegmentNumber, Stamp, TreeRoot,
-    decode, encode, frame, unframe,
+    Address, BlockId, Cipher, Epoch, FORMAT_VERSION, InodeNumber, Key, Location, SEALING_BYTES,
+    SegmentNumber, Stamp, TreeRoot, decode, encode, frame, unframe,
 };
 
 const MAGIC: [u8; 8] = *b"varvechk";
@@ -14,19 +14,32 @@ pub const MAX_COUNTER: u64 = 1 << 62;
 /// The log heads. Blocks that tend to die together share segments.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Stream {
-    /// New data, the journal and commit records: all that roll-forward reads.
+    /// New data, the journal and commit records.
     Fresh,
     /// Data that the cleaner moved.
     Moved,
     /// Nodes and table pages, written to two segments alike.
     Metadata,
+    /// Purge-class data, new or moved, and any journal that tells of a purge-class file.
+    Secret,
+    /// Purge-class nodes, written to two segments alike.
+    SecretMetadata,
 }
 
 impl Stream {
-    pub const ALL: [Self; 3] = [Self::Fresh, Self::Moved, Self::Metadata];
+    pub const ALL: [Self; 5] = [Self::Fresh, Self::Moved, Self::Metadata, Self::Secret, Self::SecretMetadata];
 
     pub fn is_mirrored(self) -> bool {
-        self == Self::Metadata
+        matches!(self, Self::Metadata | Self::SecretMetadata)
+    }
+
+    pub fn is_secret(self) -> bool {
+        matches!(self, Self::Secret | Self::SecretMetadata)
+    }
+
+    /// Whether commits cover its runs, and so roll-forward reads them.
+    pub fn is_committed(self) -> bool {
+        matches!(self, Self::Fresh | Self::Secret)
     }
 }
 
@@ -56,6 +69,8 @@ pub struct LogState {
     /// In the order of [`Stream::ALL`].
     pub heads: Vec<Option<Position>>,
     pub usage_table: Option<Location>,
+    /// No segment from this one on has ever been written.
+    pub high_water: u32,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -94,7 +109,7 @@ pub enum Rollback {
 
 impl Default for LogState {
     fn default() -> Self {
-        Self { next_stamp: Stamp(1), heads: Vec::new(), usage_table: None }
+        Self { next_stamp: Stamp(1), heads: Vec::new(), usage_table: None, high_water: 0 }
     }
 }
 
@@ -118,13 +133,21 @@ impl Default for Roots {
 }
 
 impl Checkpoint {
-    pub fn encode(&self) -> Vec<u8> {
-        frame(MAGIC, FORMAT_VERSION, &encode(self))
+    /// On an encrypted volume the seal of an empty message follows, which vouches for the checkpoint.
+    pub fn encode(&self, cipher: Option<&Cipher>) -> Vec<u8> {
+        let mut body = encode(self);
+        body.extend(cipher.map(|cipher| cipher.sealed(&body, &[])).unwrap_or_default());
+        frame(MAGIC, FORMAT_VERSION, &body)
     }
 
     /// The checkpoint in a slot, if it is whole.
-    pub fn decode(page: &[u8]) -> Option<Self> {
-        let checkpoint: Self = decode("checkpoint", unframe(MAGIC, page)?.1).ok()?;
+    pub fn decode(page: &[u8], cipher: Option<&Cipher>) -> Option<Self> {
+        let body = unframe(MAGIC, page)?.1;
+        if let Some(cipher) = cipher {
+            let (vouched, seal) = body.split_at_checked(body.len().checked_sub(SEALING_BYTES)?)?;
+            cipher.opened(vouched, seal).ok()?;
+        }
+        let checkpoint: Self = decode("checkpoint", body).ok()?;
         let Self { sequence, log, blocks, roots, .. } = &checkpoint;
         let counters = [*sequence, log.next_stamp.0, blocks.next_block.get(), roots.next_inode.0];
         let sound = counters.iter().all(|&counter| counter < MAX_COUNTER) && roots.inode_map.is_valid();

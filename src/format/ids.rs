@@ -41,6 +41,7 @@ number! {
 }
 number! {
     /// When a block's content was written, counted in blocks. A move keeps it.
+    #[derive(Default)]
     Stamp(u64)
 }
 

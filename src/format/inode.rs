@@ -4,13 +4,13 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use super::{BLOCK_BYTES, BlockId, InodeNumber, MAX_HEIGHT, Owner};
+use super::{BLOCK_BYTES, BlockId, InodeNumber, MAX_HEIGHT, Owner, Profile};
 
 pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 /// One past the number of a file's last possible block.
 pub const MAX_FILE_BLOCKS: u64 = MAX_FILE_BYTES.div_ceil(BLOCK_BYTES as u64);
 /// The most bytes that one inode takes in its block.
-pub const MAX_INODE_BYTES: usize = 168;
+pub const MAX_INODE_BYTES: usize = 176;
 
 /// A time as POSIX has it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -61,11 +61,16 @@ pub enum FileKind {
     BlockDevice,
     /// The volume's own bookkeeping, which has no name.
     Registry,
+    /// A field that views include. It has no name either.
+    Field,
 }
 
-/// A security profile: a level from 0 to 4 and two compartments, in one byte.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Profile(u8);
+impl FileKind {
+    /// Whether a directory entry can stand for such an inode.
+    pub(crate) fn can_be_named(self) -> bool {
+        !matches!(self, Self::Registry | Self::Field)
+    }
+}
 
 /// All of an inode that the journal records as a value.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -89,7 +94,9 @@ pub struct Attributes {
     /// Goes up with each change of content. Unlike `modified`, no user can set it.
     pub changes: u64,
     pub profile: Profile,
-    /// Which optional records the index holds, so that a file without them costs no lookup.
+    /// For a frozen copy, the inode that it was made from.
+    pub origin: InodeNumber,
+    /// The constants below. Some say which records the index has, so that a file without them costs no lookup.
     pub flags: u16,
 }
 
@@ -98,6 +105,19 @@ impl Attributes {
     pub const HAS_CAPABILITY: u16 = 2;
     /// A repair had to guess at the file. It reads as an error until it has been moved to lost+found.
     pub const GUESSED: u16 = 4;
+    /// The file's bytes are in the fields that its view record names.
+    pub const HAS_FIELDS: u16 = 8;
+    /// The file has a directory for an editor's temporary files.
+    pub const HAS_EDITS: u16 = 16;
+    /// Its CIF's checkpoint names the view.
+    pub const SAVED: u16 = 32;
+    /// It is part of an earlier version or of a save, and never changes.
+    pub const FROZEN: u16 = 64;
+    /// It is, or lies in, a CIF that goes at the next mount.
+    pub const UNRECOVERABLE: u16 = 128;
+    /// The flags that only say what records the inode has.
+    pub const DERIVED: u16 =
+        Self::HAS_DEFAULT_ACL | Self::HAS_CAPABILITY | Self::HAS_FIELDS | Self::HAS_EDITS;
 
     pub fn new(kind: FileKind, parent: InodeNumber, now: Timestamp) -> Self {
         Self {
@@ -116,8 +136,13 @@ impl Attributes {
             version: 0,
             changes: 0,
             profile: Profile::default(),
+            origin: InodeNumber::NONE,
             flags: 0,
         }
+    }
+
+    pub fn has(&self, flags: u16) -> bool {
+        self.flags & flags != 0
     }
 
     pub fn is_directory(&self) -> bool {
@@ -159,7 +184,7 @@ impl Inode {
     }
 
     pub fn owner(&self, number: InodeNumber) -> Owner {
-        Owner { inode: number, version: self.attributes.version }
+        Owner { inode: number, version: self.attributes.version, secret: false }
     }
 
     pub fn is_valid(&self) -> bool {
@@ -196,6 +221,7 @@ mod tests {
             version: wide,
             changes: huge,
             flags: u16::MAX,
+            origin: InodeNumber(huge),
             ..Attributes::new(FileKind::File, InodeNumber(huge), time)
         };
         let id = BlockId::new(huge);

@@ -64,6 +64,8 @@ pub struct Label {
     pub copied: bool,
     /// Repair found the data block beyond saving. It has no location, and reads as an error.
     pub lost: bool,
+    /// The block is purge-class: it lies in purge-class segments alone.
+    pub secret: bool,
 }
 
 impl Label {
@@ -77,6 +79,7 @@ impl Label {
             cloned: false,
             copied: false,
             lost: false,
+            secret: false,
         }
     }
 
@@ -85,11 +88,15 @@ impl Label {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Usage {
     /// Leaves out the pages of the usage table itself, which could not count themselves.
     pub live_bytes: u32,
     pub youngest: Stamp,
+    /// The segment must be overwritten before it is used again.
+    pub secret: bool,
+    /// It may hold bytes that are neither live nor zeros.
+    pub soiled: bool,
 }
 
 #[cfg(test)]

@@ -4,6 +4,8 @@
 //! the word of a length field. `docs/format.md` describes the same bytes.
 
 mod checkpoint;
+mod cifs;
+mod cipher;
 mod codec;
 mod geometry;
 mod ids;
@@ -11,12 +13,15 @@ mod inode;
 mod journal;
 mod label;
 mod node;
+mod profile;
 mod records;
 mod summary;
 mod superblock;
 mod wire;
 
 pub use checkpoint::*;
+pub use cifs::*;
+pub use cipher::*;
 pub use codec::*;
 pub use geometry::*;
 pub use ids::*;
@@ -24,6 +29,7 @@ pub use inode::*;
 pub use journal::*;
 pub use label::*;
 pub use node::*;
+pub use profile::*;
 pub use records::*;
 pub use summary::*;
 pub use superblock::*;

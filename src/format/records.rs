@@ -22,6 +22,32 @@ impl Family {
     pub const XATTR: Self = Self(2);
     /// In the registry: nothing, by the number of an inode that has no name left.
     pub const ORPHAN: Self = Self(3);
+    /// In a directory that `mkdir` alone did not make: its [`super::Cif`].
+    pub const CIF: Self = Self(4);
+    /// In a file that has fields: its [`super::View`].
+    pub const VIEW: Self = Self(5);
+    /// In a view: nothing, by the number of a view whose predecessor it is.
+    pub const SUCCESSOR: Self = Self(6);
+    /// In a field: nothing, by the number of a view that includes it.
+    pub const INCLUDER: Self = Self(7);
+    /// In a directory: the number of a frozen copy of it, by version.
+    pub const VERSION: Self = Self(8);
+    /// In a directory: its [`super::SaveRecord`].
+    pub const SAVE: Self = Self(9);
+    /// In a directory: the number of the directory that has frozen copies of the saved views.
+    pub const SAVE_COPY: Self = Self(10);
+    /// In a file: the number of the directory for an editor's temporary files.
+    pub const EDITS: Self = Self(11);
+    /// In the registry: the number of a directory that is to go with all in it, by that number.
+    pub const DOOMED: Self = Self(12);
+    /// In the registry: nothing, by the number of a directory that has a save.
+    pub const CHECKPOINTED: Self = Self(13);
+    /// In the registry: nothing, by the number of an unrecoverable CIF in a recoverable one.
+    pub const UNRECOVERABLE: Self = Self(14);
+    /// In the registry: the [`super::Job`] that is under way on a directory, by its number.
+    pub const JOB: Self = Self(15);
+    /// In a directory: the application's bytes that go with its save.
+    pub const SAVE_DATA: Self = Self(16);
     /// In the catalog: a [`Snapshot`], by its epoch.
     pub const SNAPSHOT: Self = Self(64);
     /// In the catalog: a [`DeadList`], by close epoch and then the stamp at which it was made.
@@ -30,6 +56,21 @@ impl Family {
     pub const TRASH: Self = Self(66);
     /// In the catalog: the [`Retention`] rule.
     pub const RETENTION: Self = Self(67);
+    /// In the catalog: nothing. After a repair or an expunge, a block's lifetime may take in a snapshot that lacks it.
+    pub const IMPRECISE: Self = Self(68);
+    /// In the catalog: the [`super::Thresholds`].
+    pub const THRESHOLDS: Self = Self(69);
+    /// In the catalog: a [`super::Clearance`], by uid.
+    pub const CLEARANCE: Self = Self(70);
+    /// In the catalog: the [`super::Profile`] that an inode was last given, by its number. It guards the copies.
+    pub const RAISED: Self = Self(71);
+    /// In the catalog: a stamp. Blocks from before a raise are still to be made purge-class.
+    pub const REWRITE: Self = Self(72);
+
+    /// Whether the record's value is a directory that the inode owns without a name.
+    pub fn attaches(self) -> bool {
+        [Self::VERSION, Self::SAVE_COPY, Self::EDITS, Self::DOOMED].contains(&self)
+    }
 
     pub fn key(self, major: u64) -> Key {
         Key { family: self, major, minor: 0 }

@@ -3,18 +3,26 @@
 //! A run is a header, the blocks end to end, one entry for each, and zeros up to a page boundary. The
 //! entries come last so that a block's address is known as soon as it is appended.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::{
-    Address, BlockId, Checksum, Codec, Epoch, InodeNumber, Location, PAGE_BYTES, Position, SegmentNumber,
-    Stamp, Superblock,
+    Address, BlockId, Checksum, Cipher, Codec, Epoch, InodeNumber, Location, PAGE_BYTES, Position,
+    SEALING_BYTES, SegmentNumber, Stamp, Superblock,
 };
 
 pub const RUN_MAGIC: [u8; 8] = *b"varverun";
 pub const HEADER_BYTES: usize = 88;
 pub const ENTRY_BYTES: usize = 56;
+/// The most that a run takes for a block, beyond the block's own bytes.
+pub const MAX_OVERHEAD_BYTES: usize = ENTRY_BYTES + SEALING_BYTES;
+const IS_SECRET: u32 = 1;
+const IS_ENCRYPTED: u32 = 2;
+/// The part of the header that the encrypted entries vouch for: all before its two checksums.
+const VOUCHED_BYTES: usize = HEADER_BYTES - 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Kind {
@@ -28,12 +36,14 @@ pub enum Kind {
     UsagePage,
     Journal,
     Commit,
+    /// Empty. It opens a purge-class segment.
+    Mark,
 }
 
 impl Kind {
     fn from_byte(byte: u8) -> Option<Self> {
         use Kind::*;
-        [Data, Pointers, Inodes, Index, Catalog, LabelPage, UsagePage, Journal, Commit]
+        [Data, Pointers, Inodes, Index, Catalog, LabelPage, UsagePage, Journal, Commit, Mark]
             .get(usize::from(byte))
             .copied()
     }
@@ -44,10 +54,12 @@ impl Kind {
 pub struct Owner {
     pub inode: InodeNumber,
     pub version: u32,
+    /// Whether the block is purge-class.
+    pub secret: bool,
 }
 
 impl Owner {
-    pub const NONE: Self = Self { inode: InodeNumber::NONE, version: 0 };
+    pub const NONE: Self = Self { inode: InodeNumber::NONE, version: 0, secret: false };
 
     pub fn at(self, level: u8, offset: u64) -> Place {
         Place { owner: self, level, offset }
@@ -87,7 +99,8 @@ struct RawHeader {
     address: U64,
     mirror: U32,
     entry_count: U32,
-    payload_bytes: U64,
+    payload_bytes: U32,
+    flags: U32,
     checkpoint: U64,
     nonce: U64,
     sequence: U64,
@@ -109,15 +122,16 @@ struct RawEntry {
     kind: u8,
     level: u8,
     codec: u8,
-    reserved: u8,
+    secret: u8,
 }
 
 const _: () = assert!(size_of::<RawHeader>() == HEADER_BYTES && size_of::<RawEntry>() == ENTRY_BYTES);
 const _: () = assert!(std::mem::offset_of!(RawHeader, checksum) == HEADER_BYTES - 8);
 
 /// Ties a run to its volume.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub struct Seal {
+    cipher: Option<Arc<Cipher>>,
     volume_id: [u8; 16],
     seed: u64,
 }
@@ -136,7 +150,9 @@ pub struct RunHeader {
     pub sequence: Stamp,
     /// Covers the entries and, through them, the blocks.
     pub checksum: Checksum,
-    entry_count: usize,
+    /// The run is in a purge-class segment.
+    pub is_secret: bool,
+    table_bytes: usize,
     payload_bytes: usize,
     entries_checksum: Checksum,
 }
@@ -156,13 +172,17 @@ impl Entry {
             kind: identity.kind as u8,
             level: identity.place.level,
             codec: location.codec as u8,
-            reserved: 0,
+            secret: identity.place.owner.secret.into(),
         };
         out.extend_from_slice(raw.as_bytes());
     }
 
     fn decode(raw: &RawEntry, address: Address, mirror: Option<SegmentNumber>) -> Option<Self> {
-        let owner = Owner { inode: InodeNumber(raw.owner.get()), version: raw.version.get() };
+        let owner = Owner {
+            inode: InodeNumber(raw.owner.get()),
+            version: raw.version.get(),
+            secret: raw.secret != 0,
+        };
         let identity = Identity {
             id: BlockId::new(raw.id.get()),
             kind: Kind::from_byte(raw.kind)?,
@@ -183,17 +203,26 @@ impl Entry {
 
 impl Seal {
     pub fn of(superblock: &Superblock) -> Self {
-        Self { volume_id: superblock.volume_id, seed: Checksum::of(&superblock.salt).0 }
+        Self {
+            cipher: superblock.key.0.clone(),
+            volume_id: superblock.volume_id,
+            seed: Checksum::of(&superblock.salt).0,
+        }
+    }
+
+    pub fn cipher(&self) -> Option<&Cipher> {
+        self.cipher.as_deref()
     }
 
     /// Completes `run`, which holds room for a header and then the blocks. Returns the run's checksum.
     pub fn finish(
-        self,
+        &self,
         run: &mut Vec<u8>,
         entries: &[u8],
         position: Position,
         era: Era,
         sequence: Stamp,
+        is_secret: bool,
     ) -> Checksum {
         let mut header = RawHeader {
             magic: RUN_MAGIC,
@@ -201,27 +230,34 @@ impl Seal {
             address: position.address.0.into(),
             mirror: position.mirror.map_or(0, |mirror| mirror.0).into(),
             entry_count: ((entries.len() / ENTRY_BYTES) as u32).into(),
-            payload_bytes: ((run.len() - HEADER_BYTES) as u64).into(),
+            payload_bytes: ((run.len() - HEADER_BYTES) as u32).into(),
+            flags: (u32::from(is_secret) * IS_SECRET + u32::from(self.cipher.is_some()) * IS_ENCRYPTED)
+                .into(),
             checkpoint: era.checkpoint.into(),
             nonce: era.nonce.into(),
             sequence: sequence.0.into(),
-            entries_checksum: Checksum::of(entries).0.into(),
+            entries_checksum: 0.into(),
             checksum: 0.into(),
         };
+        let table = run.len();
+        match self.cipher() {
+            Some(cipher) => cipher.seal_onto(&header.as_bytes()[..VOUCHED_BYTES], entries, run),
+            None => run.extend_from_slice(entries),
+        }
+        header.entries_checksum = Checksum::of(&run[table..]).0.into();
         let checksum = self.checksum(&header);
         header.checksum = checksum.0.into();
         run[..HEADER_BYTES].copy_from_slice(header.as_bytes());
-        run.extend_from_slice(entries);
         run.resize(run.len().next_multiple_of(PAGE_BYTES), 0);
         checksum
     }
 
-    fn checksum(self, header: &RawHeader) -> Checksum {
+    fn checksum(&self, header: &RawHeader) -> Checksum {
         Checksum::seeded(self.seed, &header.as_bytes()[..HEADER_BYTES - 8])
     }
 
     /// The header at the front of `bytes`, if it is whole and of this volume.
-    pub fn header(self, bytes: &[u8]) -> Option<RunHeader> {
+    pub fn header(&self, bytes: &[u8]) -> Option<RunHeader> {
         let (raw, _) = RawHeader::ref_from_prefix(bytes).ok()?;
         if raw.magic != RUN_MAGIC
             || raw.volume_id != self.volume_id
@@ -235,8 +271,10 @@ impl Seal {
             era: Era { checkpoint: raw.checkpoint.get(), nonce: raw.nonce.get() },
             sequence: Stamp(raw.sequence.get()),
             checksum: Checksum(raw.checksum.get()),
-            entry_count: raw.entry_count.get() as usize,
-            payload_bytes: u32::try_from(raw.payload_bytes.get()).ok()? as usize,
+            is_secret: raw.flags.get() & IS_SECRET != 0,
+            table_bytes: raw.entry_count.get() as usize * ENTRY_BYTES
+                + usize::from(raw.flags.get() & IS_ENCRYPTED != 0) * SEALING_BYTES,
+            payload_bytes: raw.payload_bytes.get() as usize,
             entries_checksum: Checksum(raw.entries_checksum.get()),
         })
     }
@@ -244,17 +282,20 @@ impl Seal {
 
 impl RunHeader {
     pub fn run_bytes(&self) -> usize {
-        (HEADER_BYTES + self.payload_bytes + self.entry_count * ENTRY_BYTES).next_multiple_of(PAGE_BYTES)
+        (HEADER_BYTES + self.payload_bytes + self.table_bytes).next_multiple_of(PAGE_BYTES)
     }
 
     /// The entries of the run at the front of `bytes`, if they are whole and fill the payload exactly.
-    pub fn entries(&self, bytes: &[u8]) -> Option<Vec<Entry>> {
-        let table = bytes.get(HEADER_BYTES + self.payload_bytes..)?.get(..self.entry_count * ENTRY_BYTES)?;
+    pub fn entries(&self, seal: &Seal, bytes: &[u8]) -> Option<Vec<Entry>> {
+        let table = bytes.get(HEADER_BYTES + self.payload_bytes..)?.get(..self.table_bytes)?;
         if Checksum::of(table) != self.entries_checksum {
             return None;
         }
+        let opened =
+            seal.cipher().map(|cipher| cipher.opened(&bytes[..VOUCHED_BYTES], table)).transpose().ok()?;
+        let table = opened.as_deref().unwrap_or(table);
         let mut offset = HEADER_BYTES as u64;
-        let mut entries = Vec::with_capacity(self.entry_count);
+        let mut entries = Vec::with_capacity(table.len() / ENTRY_BYTES);
         for raw in <[RawEntry]>::ref_from_bytes(table).ok()? {
             let address = Address(self.position.address.0.checked_add(offset)?);
             entries.push(Entry::decode(raw, address, self.position.mirror)?);

@@ -1,8 +1,10 @@
-//! The superblock: what a volume is. Only `mkfs` and `grow` write it.
+//! The superblock: what a volume is. Only `mkfs`, `grow` and `passphrase` write it.
+
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Codec, Geometry, decode, encode, frame, unframe};
+use super::{Cipher, Codec, Geometry, Profile, WrappedKey, decode, encode, frame, unframe};
 
 pub const FORMAT_VERSION: u32 = 1;
 pub const SUPERBLOCK_MAGIC: [u8; 8] = *b"varvefs\0";
@@ -31,7 +33,38 @@ pub struct Superblock {
     /// Whoever formatted the volume.
     pub owner_uid: u32,
     pub label: String,
+    pub purge: PurgePolicy,
+    /// The volume key of an encrypted volume.
+    pub wrapped_key: Option<WrappedKey>,
+    /// That key, once a passphrase has unwrapped it.
+    #[serde(skip)]
+    pub key: UnlockedKey,
 }
+
+/// What is purged, and how.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PurgePolicy {
+    pub profile: Profile,
+    pub passes: u8,
+}
+
+impl Default for PurgePolicy {
+    fn default() -> Self {
+        Self { profile: Profile::HIGHEST, passes: 1 }
+    }
+}
+
+/// It is not on disk, so it takes no part in comparing two superblocks.
+#[derive(Debug, Clone, Default)]
+pub struct UnlockedKey(pub Option<Arc<Cipher>>);
+
+impl PartialEq for UnlockedKey {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Eq for UnlockedKey {}
 
 /// Why a page is not a superblock that this program can use.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,6 +75,15 @@ pub enum Unusable {
 }
 
 impl Superblock {
+    pub fn cipher(&self) -> Option<&Cipher> {
+        self.key.0.as_deref()
+    }
+
+    /// What the wrapped key vouches for: all that never changes and that safety depends on.
+    pub fn identity(&self) -> Vec<u8> {
+        encode(&(self.volume_id, self.salt, self.geometry.segment_bytes, self.owner_uid, self.purge))
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         frame(SUPERBLOCK_MAGIC, FORMAT_VERSION, &encode(self))
     }
@@ -73,6 +115,9 @@ impl Superblock {
             codec: Codec::None,
             owner_uid: 0,
             label: String::new(),
+            purge: PurgePolicy::default(),
+            wrapped_key: None,
+            key: UnlockedKey::default(),
         }
     }
 }

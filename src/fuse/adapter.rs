@@ -3,233 +3,25 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation,
-    INodeNo, InitFlags, IoctlFlags, KernelConfig, LockOwner, Notifier, OpenAccMode, OpenFlags, Owner,
-    RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty,
-    ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow,
-    WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo,
+    InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr,
+    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
-use super::convert::{Refuse, attributes, bare_attributes, file_type, new_file, respond, timestamp};
-use super::jobs::Jobs;
-use super::nodes::{Node, Nodes, Role};
-use super::offload::Offload;
-use super::polling::Polling;
-use super::{hidden, survive_panic};
+use super::bridge::{Bridge, Found, caller, lifetime};
+use super::convert::{attributes, bare_attributes, file_type, new_file, timestamp};
+use super::hidden;
+use super::nodes::{Node, Role};
 use crate::format::{BLOCK_BYTES, MAX_NAME_BYTES};
-use crate::volume::ACCESS_ACL;
-use crate::{
-    Allocation, AttributeChanges, Caller, Error, FileId, FileKind, NewFile, RenameMode, Result, Stat, Volume,
-    XattrMode,
-};
+use crate::{Allocation, AttributeChanges, Error, NewFile, RenameMode, Stat, XattrMode};
 
-/// Every change goes through the kernel or is announced to it, so what it caches stays right.
-const LONG: Duration = Duration::from_secs(24 * 60 * 60);
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
 /// The least that one entry takes in a reply to READDIR, and to READDIRPLUS.
 const DIRECTORY_ENTRY_BYTES: (usize, usize) = (32, 160);
-
-/// What the adapter shares with the session around it.
-#[derive(Default)]
-pub(super) struct Shared {
-    pub nodes: Arc<Nodes>,
-    pub polling: Polling,
-    pub notifier: OnceLock<Notifier>,
-}
-
-pub(super) struct Adapter {
-    volume: Volume,
-    shared: Arc<Shared>,
-    jobs: Jobs,
-    reads: Offload,
-    flushes: Offload,
-    next_handle: AtomicU64,
-    syncs_directories: bool,
-}
-
-/// A node with its attributes, and how long the kernel may keep them and its name.
-struct Found {
-    attributes: FileAttr,
-    lifetime: Duration,
-}
-
-fn caller(request: &Request) -> Caller {
-    Caller { uid: request.uid().unwrap_or(u32::MAX), gid: request.gid().unwrap_or(u32::MAX) }
-}
-
-fn lifetime(node: Node) -> Duration {
-    if node.role == Role::Plain { LONG } else { Duration::ZERO }
-}
-
-impl Adapter {
-    pub fn new(
-        volume: &Volume,
-        shared: Arc<Shared>,
-        jobs: Jobs,
-        syncs_directories: bool,
-    ) -> std::io::Result<Self> {
-        let (reads, flushes) = (Offload::new("read")?, Offload::new("fsync")?);
-        Ok(Self {
-            volume: volume.holding_entries(),
-            shared,
-            jobs,
-            reads,
-            flushes,
-            next_handle: AtomicU64::new(1),
-            syncs_directories,
-        })
-    }
-
-    fn serve(&self, work: impl FnOnce()) {
-        survive_panic(work);
-        self.shared.polling.linger();
-    }
-
-    /// Gives `send` the value of `work`, or replies with its error.
-    fn answer<R: Refuse, T>(&self, reply: R, work: impl FnOnce() -> Result<T>, send: impl FnOnce(R, T)) {
-        self.serve(|| respond(reply, work(), send));
-    }
-
-    fn on(&self, request: &Request) -> Volume {
-        self.volume.acting_as(caller(request))
-    }
-
-    /// Changes a directory, durably if the mount asks for that.
-    fn change_names<R>(&self, request: &Request, change: impl FnOnce(&Volume) -> Result<R>) -> Result<R> {
-        let value = change(&self.on(request))?;
-        if self.syncs_directories { self.volume.sync().map(|()| value) } else { Ok(value) }
-    }
-
-    fn node(&self, id: INodeNo) -> Result<Node> {
-        self.shared.nodes.get(id)
-    }
-
-    /// The file behind a node that is to change.
-    fn live(&self, id: INodeNo) -> Result<FileId> {
-        Some(self.node(id)?).filter(|node| node.is_live()).map(|node| node.file).ok_or(Error::ReadOnly)
-    }
-
-    fn handle(&self) -> FileHandle {
-        FileHandle(self.next_handle.fetch_add(1, Relaxed))
-    }
-
-    fn found(&self, node: Node, stat: &Stat) -> Found {
-        Found { attributes: attributes(self.shared.nodes.look_up(node), stat), lifetime: lifetime(node) }
-    }
-
-    fn find(&self, volume: &Volume, id: INodeNo, name: &[u8]) -> Result<Found> {
-        let directory = self.node(id)?;
-        if let Some(node) = hidden::lookup(volume, id, directory, name).transpose()? {
-            return Ok(Found { lifetime: Duration::ZERO, ..self.found(node, &hidden::stat(volume, node)?) });
-        }
-        match volume.lookup(directory.file, name) {
-            // Node zero has the kernel remember that the name is absent.
-            Err(Error::NotFound) => {
-                Ok(Found { attributes: bare_attributes(INodeNo(0), FileKind::File), lifetime: LONG })
-            }
-            stat => stat.map(|stat| self.found(directory.sibling(stat.file), &stat)),
-        }
-    }
-
-    fn make(&self, request: &Request, parent: INodeNo, name: &OsStr, new: NewFile<'_>) -> Result<Found> {
-        let stat =
-            self.change_names(request, |volume| volume.create(self.live(parent)?, name.as_bytes(), new))?;
-        Ok(self.found(self.node(parent)?.sibling(stat.file), &stat))
-    }
-
-    /// Offers `add` the entries after `offset`, each with its attributes if `with_attributes`, until it
-    /// declines one. It is given the name, the position, the kind, the node and the attributes.
-    fn list(
-        &self,
-        volume: &Volume,
-        id: INodeNo,
-        offset: u64,
-        limit: usize,
-        with_attributes: bool,
-        mut add: impl FnMut(&[u8], u64, FileKind, Node, Option<&Stat>) -> bool,
-    ) -> Result<()> {
-        let directory = self.node(id)?;
-        if offset < 2 {
-            let parent = if directory.role == Role::Plain {
-                directory.sibling(volume.stat(directory.file)?.parent)
-            } else {
-                directory
-            };
-            let dots = [(&b"."[..], 1, directory), (b"..", 2, parent)];
-            if !dots
-                .into_iter()
-                .skip(offset as usize)
-                .all(|(name, position, node)| add(name, position, FileKind::Directory, node, None))
-            {
-                return Ok(());
-            }
-        }
-        if directory.role != Role::Plain {
-            for entry in
-                hidden::list(volume, id, directory)?.into_iter().filter(|entry| entry.position > offset)
-            {
-                let stat = hidden::stat(volume, entry.node).ok();
-                if !add(
-                    &entry.name,
-                    entry.position,
-                    stat.map_or(FileKind::Directory, |stat| stat.kind),
-                    entry.node,
-                    stat.as_ref(),
-                ) {
-                    break;
-                }
-            }
-            return Ok(());
-        }
-        volume.list_with(directory.file, offset, limit, with_attributes, |entry, stat| {
-            add(&entry.name, entry.position, entry.kind, directory.sibling(entry.file), stat)
-        })
-    }
-
-    /// Clears the set-id bits of a file that an unprivileged caller is about to write.
-    fn strip_set_id(&self, volume: &Volume, id: INodeNo) -> Result<()> {
-        if volume.strip_set_id(self.live(id)?)? {
-            self.forget_attributes(id);
-        }
-        Ok(())
-    }
-
-    /// With a negative offset the kernel touches no page, so this is safe on the request thread.
-    fn forget_attributes(&self, id: INodeNo) {
-        self.shared.notifier.get().iter().for_each(|notifier| _ = notifier.inval_inode(id, -1, 0));
-    }
-
-    fn sync(&self, reply: ReplyEmpty) {
-        let volume = self.volume.clone();
-        self.answer(
-            reply,
-            || self.volume.commit(),
-            |reply, ticket| {
-                self.flushes.run(move || respond(reply, volume.flush(ticket), |reply, ()| reply.ok()))
-            },
-        );
-    }
-
-    fn copy(volume: &Volume, from: (FileId, u64), to: (FileId, u64), length: u64) -> Result<u32> {
-        // A reply has 32 bits for the count. A longer copy is short, and the caller asks for the rest.
-        let length = length.min(1 << 31);
-        let (start, mut copied) = (std::time::Instant::now(), 0);
-        while copied < length && start.elapsed() < Duration::from_millis(100) {
-            match volume.copy_some((from.0, from.1 + copied), (to.0, to.1 + copied), length - copied) {
-                Ok(0) => break,
-                Ok(more) => copied += more,
-                Err(error) if copied == 0 => return Err(error),
-                Err(_) => break,
-            }
-        }
-        Ok(copied as u32)
-    }
-}
 
 fn send_xattr(reply: ReplyXattr, size: u32, value: &[u8]) {
     match size as usize {
@@ -239,13 +31,7 @@ fn send_xattr(reply: ReplyXattr, size: u32, value: &[u8]) {
     }
 }
 
-impl Found {
-    fn send(self, reply: ReplyEntry) {
-        reply.entry(&self.lifetime, &self.attributes, Generation(0));
-    }
-}
-
-impl Filesystem for Adapter {
+impl Filesystem for Bridge {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
         let wanted = InitFlags::FUSE_ATOMIC_O_TRUNC
             | InitFlags::FUSE_DONT_MASK
@@ -254,6 +40,7 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
         // Each of these fails only for a value that the kernel does not offer, and then its default stands.
         let _ = config.add_capabilities(wanted & config.capabilities());
@@ -271,18 +58,15 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, id: INodeNo, count: u64) {
-        self.serve(|| match self.live(id) {
-            Ok(file) => self
-                .volume
-                .let_go(file, count)
-                .unwrap_or_else(|error| log::debug!("a deleted file is freed at the next mount: {error}")),
-            Err(_) => self.shared.nodes.forget(id, count),
-        });
+        self.serve(|| self.let_go(id, count));
     }
 
-    fn getattr(&self, request: &Request, id: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let work = || self.node(id).and_then(|node| Ok((node, hidden::stat(&self.on(request), node)?)));
-        self.answer(reply, work, |reply, (node, stat)| reply.attr(&lifetime(node), &attributes(id, &stat)));
+    fn getattr(&self, request: &Request, id: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
+        let volume = if handle.is_some() { self.by_handle().clone() } else { self.on(request) };
+        let work = || self.node(id).and_then(|node| Ok((node, hidden::stat(&volume, node)?)));
+        self.answer(reply, work, |reply, (node, stat)| {
+            reply.attr(&lifetime(node, &stat), &attributes(id, &stat))
+        });
     }
 
     fn setattr(
@@ -307,11 +91,10 @@ impl Filesystem for Adapter {
         let (mode, accessed, modified) =
             (mode.map(|mode| mode as u16), accessed.map(timestamp), modified.map(timestamp));
         let changes = AttributeChanges { mode, uid, gid, size_bytes, accessed, modified, strip_set_id };
-        self.answer(
-            reply,
-            || self.on(request).set_attributes(self.live(id)?, changes),
-            |reply, stat| reply.attr(&LONG, &attributes(id, &stat)),
-        );
+        let work = || Ok((self.node(id)?, self.on(request).set_attributes(self.live(id)?, changes)?));
+        self.answer_when_told(reply, work, move |reply, (node, stat)| {
+            reply.attr(&lifetime(node, &stat), &attributes(id, &stat))
+        });
     }
 
     fn readlink(&self, request: &Request, id: INodeNo, reply: ReplyData) {
@@ -336,7 +119,7 @@ impl Filesystem for Adapter {
         self.answer(
             reply,
             || self.make(request, parent, name, new_file(mode, umask, device)?),
-            |reply, found| found.send(reply),
+            |reply, (found, _)| found.send(reply),
         );
     }
 
@@ -365,7 +148,7 @@ impl Filesystem for Adapter {
         self.answer(
             reply,
             || self.make(request, parent, name, NewFile::symlink(target.as_os_str().as_bytes())),
-            |reply, found| found.send(reply),
+            |reply, (found, _)| found.send(reply),
         );
     }
 
@@ -376,7 +159,7 @@ impl Filesystem for Adapter {
         name: &OsStr,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         _: Owner,
         reply: ReplyCreate,
@@ -384,14 +167,9 @@ impl Filesystem for Adapter {
         self.answer(
             reply,
             || self.make(request, parent, name, new_file(mode, umask, 0)?),
-            |reply, found| {
-                reply.created(
-                    &found.lifetime,
-                    &found.attributes,
-                    Generation(0),
-                    self.handle(),
-                    FopenFlags::FOPEN_KEEP_CACHE,
-                );
+            |reply, (found, stat)| {
+                let (handle, flags) = self.handles().create(&stat, OpenFlags(flags).acc_mode());
+                reply.created(&found.lifetime, &found.attributes, Generation(0), handle, flags);
             },
         );
     }
@@ -413,13 +191,8 @@ impl Filesystem for Adapter {
             |reply, stat| {
                 // The kernel takes one link off what it is told.
                 let attributes = attributes(INodeNo(stat.file.number()), &Stat { links: 1, ..stat });
-                reply.created(
-                    &Duration::ZERO,
-                    &attributes,
-                    Generation(0),
-                    self.handle(),
-                    FopenFlags::FOPEN_KEEP_CACHE,
-                );
+                let (handle, flags) = self.handles().open(&stat, true);
+                reply.created(&Duration::ZERO, &attributes, Generation(0), handle, flags);
             },
         );
     }
@@ -433,7 +206,7 @@ impl Filesystem for Adapter {
                 })
             },
             |reply, stat| {
-                reply.entry(&LONG, &attributes(id, &stat), Generation(0));
+                Found::of(id, Node::plain(stat.file), &stat).send(reply);
             },
         );
     }
@@ -441,7 +214,11 @@ impl Filesystem for Adapter {
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         self.answer(
             reply,
-            || self.change_names(request, |volume| volume.unlink(self.live(parent)?, name.as_bytes())),
+            || {
+                self.change_names(request, |volume| {
+                    volume.unlink(self.directory_of(volume, parent, name)?, name.as_bytes())
+                })
+            },
             |reply, ()| reply.ok(),
         );
     }
@@ -476,39 +253,33 @@ impl Filesystem for Adapter {
                 libc::RENAME_EXCHANGE => RenameMode::Exchange,
                 _ => return Err(Error::invalid("whiteouts are not supported")),
             };
-            self.change_names(request, |volume| {
-                volume.rename(
-                    (self.live(from)?, name.as_bytes()),
-                    (self.live(to)?, new_name.as_bytes()),
-                    mode,
-                )
-            })
+            self.change_names(request, |volume| self.move_name(volume, (from, name), (to, new_name), mode))
         };
-        self.answer(reply, work, |reply, ()| reply.ok());
+        self.answer_when_told(reply, work, |reply, ()| reply.ok());
     }
 
     fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, strip_set_id: bool, reply: ReplyOpen) {
         let work = || {
-            let volume = self.on(request);
-            if flags.0 & libc::O_TRUNC != 0 {
+            let (volume, truncates) = (self.on(request), flags.0 & libc::O_TRUNC != 0);
+            let writes = truncates || flags.acc_mode() != OpenAccMode::O_RDONLY;
+            let stat = volume.check_open(self.node(id)?.file, writes)?;
+            if truncates {
                 volume.set_attributes(
-                    self.live(id)?,
+                    stat.file,
                     AttributeChanges { size_bytes: Some(0), strip_set_id, ..Default::default() },
                 )?;
                 if strip_set_id {
                     self.forget_attributes(id);
                 }
-            } else if flags.acc_mode() != OpenAccMode::O_RDONLY {
-                self.live(id)?;
             }
-            volume.stat(self.node(id)?.file)
+            Ok(self.handles().open(&stat, writes))
         };
-        self.answer(reply, work, |reply, _| reply.opened(self.handle(), FopenFlags::FOPEN_KEEP_CACHE));
+        self.answer_when_told(reply, work, |reply, (handle, flags)| reply.opened(handle, flags));
     }
 
     fn read(
         &self,
-        request: &Request,
+        _: &Request,
         id: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -517,45 +288,48 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let volume = self.on(request);
         self.answer(
             reply,
             || self.node(id),
-            |reply, node| {
-                self.reads.run(move || {
-                    respond(reply, volume.read(node.file, offset, size as usize), |reply, bytes| {
-                        reply.data(&bytes)
-                    })
-                })
-            },
+            |reply, node| self.send_bytes(node.file, offset, size as usize, reply),
         );
     }
 
     fn write(
         &self,
-        request: &Request,
+        _: &Request,
         id: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         bytes: &[u8],
         write_flags: WriteFlags,
-        _: OpenFlags,
+        flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let work = || {
-            let (volume, file) = (self.on(request), self.live(id)?);
+            let (volume, file) = (self.by_handle(), self.live(id)?);
             if write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-                self.strip_set_id(&volume, id)?;
+                self.strip_set_id(id)?;
             }
             // The kernel does not retry the rest of a short write from a mapping, or report it.
             if write_flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-                volume.write(file, offset, bytes).map(|()| bytes.len())
+                return volume.write(file, offset, bytes).map(|()| bytes.len());
+            }
+            // The kernel's idea of where a view ends can be out of date.
+            let appends = flags.0 & libc::O_APPEND != 0 && super::handles::is_on_fields(handle);
+            let written = if appends {
+                volume.append_some(file, bytes)?
             } else {
-                volume.write_some(file, offset, bytes)
+                volume.write_some(file, offset, bytes)?
+            };
+            if self.handles().leaves_cache_stale(file, handle) {
+                self.announce(file).map(|()| written)
+            } else {
+                Ok(written)
             }
         };
-        self.answer(reply, work, |reply, written| reply.written(written as u32));
+        self.answer_when_told(reply, work, |reply, written| reply.written(written as u32));
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -566,41 +340,40 @@ impl Filesystem for Adapter {
     fn release(
         &self,
         _: &Request,
-        _: INodeNo,
+        id: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.jobs.release(handle);
+        self.handles().release(id, handle);
+        self.jobs().release(handle);
         self.serve(|| reply.ok());
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync(reply);
+    fn fsync(&self, _: &Request, id: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync(Some(id), reply);
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync(reply);
+    fn fsyncdir(&self, _: &Request, id: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync(Some(id), reply);
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.sync(reply);
+        self.sync(None, reply);
     }
 
-    fn opendir(&self, _: &Request, id: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let cached = FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE;
-        self.answer(
-            reply,
-            || self.node(id),
-            |reply, node| {
-                reply.opened(
-                    self.handle(),
-                    if node.role == Role::Plain { cached } else { FopenFlags::empty() },
-                )
-            },
-        );
+    fn opendir(&self, request: &Request, id: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let work =
+            || self.node(id).and_then(|node| Ok(lifetime(node, &hidden::stat(&self.on(request), node)?)));
+        self.answer(reply, work, |reply, lifetime| {
+            let cached = FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE;
+            reply.opened(
+                self.handles().plain(),
+                if lifetime.is_zero() { FopenFlags::empty() } else { cached },
+            );
+        });
     }
 
     fn readdir(&self, request: &Request, id: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
@@ -625,11 +398,12 @@ impl Filesystem for Adapter {
         let listed =
             self.list(&self.on(request), id, offset, limit, true, |name, position, kind, node, stat| {
                 // The kernel counts a lookup for each entry but the two dots.
-                let entry = if position <= 2 { node.preferred_id() } else { self.shared.nodes.look_up(node) };
+                let entry = if position <= 2 { node.preferred_id() } else { self.nodes().look_up(node) };
                 let (attributes, lifetime) = match stat {
-                    Some(stat) => {
-                        (attributes(entry, stat), if is_plain { lifetime(node) } else { Duration::ZERO })
-                    }
+                    Some(stat) => (
+                        attributes(entry, stat),
+                        if is_plain { lifetime(node, stat) } else { Duration::ZERO },
+                    ),
                     None => (bare_attributes(entry, kind), Duration::ZERO),
                 };
                 let is_full = reply.add(
@@ -641,7 +415,7 @@ impl Filesystem for Adapter {
                     Generation(0),
                 );
                 if is_full && position > 2 {
-                    self.shared.nodes.forget(entry, 1);
+                    self.nodes().forget(entry, 1);
                 }
                 !is_full
             });
@@ -649,7 +423,7 @@ impl Filesystem for Adapter {
     }
 
     fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        self.jobs.release(handle);
+        self.jobs().release(handle);
         self.serve(|| reply.ok());
     }
 
@@ -659,7 +433,7 @@ impl Filesystem for Adapter {
         let block = BLOCK_BYTES as u32;
         self.answer(
             reply,
-            || self.volume.capacity(),
+            || self.by_handle().capacity(),
             |reply, capacity| {
                 let (free, free_files) =
                     (capacity.free_bytes / u64::from(block), capacity.free_bytes / FILE_BYTES);
@@ -692,29 +466,15 @@ impl Filesystem for Adapter {
             libc::XATTR_REPLACE => XattrMode::Replace,
             _ => XattrMode::Any,
         };
-        let work = || {
-            let (volume, file) = (self.on(request), self.live(id)?);
-            // As with chmod, a caller outside the file's group does not get to keep its set-group-id bit.
-            let set_group_id = Some(volume.stat(file)?)
-                .filter(|stat| name.as_bytes() == ACCESS_ACL && stat.mode & 0o2000 != 0);
-            if let Some(stat) = set_group_id
-                .filter(|stat| !super::table::acts_for_group(request.pid(), caller(request), stat.gid))
-            {
-                volume.set_attributes(
-                    file,
-                    AttributeChanges { mode: Some(stat.mode & !0o2000), ..Default::default() },
-                )?;
-            }
-            volume.set_xattr(file, name.as_bytes(), value, mode)
-        };
-        self.answer(reply, work, |reply, ()| reply.ok());
+        self.answer(
+            reply,
+            || self.on(request).set_xattr(self.live(id)?, name.as_bytes(), value, mode),
+            |reply, ()| reply.ok(),
+        );
     }
 
     fn getxattr(&self, request: &Request, id: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        let work = || match self.node(id)? {
-            Node { role: Role::Plain, file, .. } => self.on(request).xattr(file, name.as_bytes()),
-            _ => Err(Error::NoAttribute),
-        };
+        let work = || hidden::xattr(&self.on(request), self.node(id)?, name.as_bytes());
         self.answer(reply, work, |reply, value| send_xattr(reply, size, &value));
     }
 
@@ -759,7 +519,7 @@ impl Filesystem for Adapter {
                 .ok_or_else(|| Error::refused(libc::ENOTTY, "not a real directory"))
         };
         self.answer(reply, plain, |reply, node| {
-            self.jobs.ioctl(caller(request), node.file, handle, command, input, reply)
+            self.jobs().ioctl(caller(request), node.file, handle, command, input, reply)
         });
     }
 
@@ -781,11 +541,11 @@ impl Filesystem for Adapter {
             };
             let volume = self.on(request);
             if request.uid() != Some(0) {
-                self.strip_set_id(&volume, id)?;
+                self.strip_set_id(id)?;
             }
             volume.allocate(self.live(id)?, offset, length, how, mode & libc::FALLOC_FL_KEEP_SIZE == 0)
         };
-        self.answer(reply, work, |reply, ()| reply.ok());
+        self.answer_when_told(reply, work, |reply, ()| reply.ok());
     }
 
     fn lseek(
@@ -825,10 +585,10 @@ impl Filesystem for Adapter {
         let work = || {
             let volume = self.on(request);
             if request.uid() != Some(0) {
-                self.strip_set_id(&volume, to)?;
+                self.strip_set_id(to)?;
             }
             Self::copy(&volume, (self.node(from)?.file, from_offset), (self.live(to)?, to_offset), length)
         };
-        self.answer(reply, work, |reply, copied| reply.written(copied));
+        self.answer_when_told(reply, work, |reply, copied| reply.written(copied));
     }
 }

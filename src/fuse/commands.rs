@@ -5,8 +5,10 @@ use std::ffi::OsString;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+pub use super::record_commands::{Classified, ListedSave, RecordCommand};
+pub use super::security_commands::{ListedExpungement, SecurityCommand};
 use crate::check::{self, Progress};
-use crate::{Caller, DifferenceKind, Error, FileId, Result, Retention, Timestamp, Volume};
+use crate::{Caller, DifferenceKind, Error, FileId, Result, Retention, Thresholds, Timestamp, Volume};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Command {
@@ -22,6 +24,10 @@ pub enum Command {
     Diff { from: String, to: Option<String> },
     Retention,
     SetRetention(Retention),
+    SetThresholds(Thresholds),
+    PollThresholds { seen: Option<u64> },
+    Record(RecordCommand),
+    Security(SecurityCommand),
 }
 
 /// The process that serves a mount.
@@ -62,13 +68,29 @@ impl Command {
     pub fn writes(&self) -> bool {
         !matches!(
             self,
-            Self::Daemon | Self::Status | Self::ListSnapshots | Self::Diff { .. } | Self::Retention
+            Self::Daemon
+                | Self::Status
+                | Self::ListSnapshots
+                | Self::Diff { .. }
+                | Self::Retention
+                | Self::Record(RecordCommand::Saved)
+                | Self::Security(SecurityCommand::Clearances)
         )
     }
 
     /// The others change the whole volume, or tell of paths that the caller may not be able to reach.
+    /// A command on a CIF or a view is held to that one's permissions instead.
     fn is_for_anyone(&self) -> bool {
-        matches!(self, Self::Daemon | Self::Status | Self::Sync | Self::ListSnapshots | Self::Retention)
+        matches!(
+            self,
+            Self::Daemon
+                | Self::Status
+                | Self::Sync
+                | Self::ListSnapshots
+                | Self::Retention
+                | Self::PollThresholds { .. }
+                | Self::Record(_)
+        )
     }
 }
 
@@ -86,7 +108,7 @@ impl Context<'_> {
     }
 }
 
-fn json(result: Result<impl Serialize>) -> Result<Value> {
+pub(super) fn json(result: Result<impl Serialize>) -> Result<Value> {
     serde_json::to_value(result?).map_err(|error| Error::invalid(error.to_string()))
 }
 
@@ -106,6 +128,10 @@ pub fn execute(context: &Context<'_>, command: Command) -> Result<Value> {
         Command::DeleteSnapshot { name } => json(snapshots.delete(&name)),
         Command::ListSnapshots => json(list_snapshots(volume)),
         Command::Diff { from, to } => json(diff(volume, &from, to.as_deref())),
+        Command::SetThresholds(thresholds) => json(volume.set_thresholds(thresholds)),
+        Command::PollThresholds { seen } => json(volume.poll_thresholds(seen)),
+        Command::Record(command) => command.execute(context),
+        Command::Security(command) => command.execute(context),
         Command::Retention => json(snapshots.retention()),
         Command::SetRetention(rule) => {
             snapshots.set_retention(rule)?;

@@ -37,7 +37,7 @@ pub(super) fn respond<R: Refuse, T>(reply: R, result: Result<T>, send: impl FnOn
 
 pub(super) fn file_type(kind: FileKind) -> FileType {
     match kind {
-        FileKind::File | FileKind::Registry => FileType::RegularFile,
+        FileKind::File | FileKind::Registry | FileKind::Field => FileType::RegularFile,
         FileKind::Directory => FileType::Directory,
         FileKind::Symlink => FileType::Symlink,
         FileKind::Fifo => FileType::NamedPipe,

@@ -1,5 +1,7 @@
 //! Tells the kernel to forget what it has cached of something that changed behind its back.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -25,8 +27,13 @@ pub(super) fn run(notices: Receiver<Notice>, notifier: &Notifier, nodes: &Arc<No
     let forget_all_of = |id: INodeNo| _ = notifier.inval_inode(id, 0, 0);
     for notice in notices {
         match notice {
-            Notice::SnapshotDeleted(epoch) => {
-                nodes.matching(|node| node.file.snapshot == Some(epoch)).into_iter().for_each(forget_all_of)
+            Notice::History(epoch) => nodes
+                .matching(|node| epoch.is_none() || node.file.snapshot == epoch)
+                .into_iter()
+                .for_each(forget_all_of),
+            Notice::Inode(inode) => forget_all_of(INodeNo(inode.0)),
+            Notice::Entry(directory, name) => {
+                _ = notifier.inval_entry(INodeNo(directory.0), OsStr::from_bytes(&name))
             }
             Notice::Barrier(done) => _ = done.send(()),
         }

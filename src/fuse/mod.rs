@@ -5,9 +5,11 @@
 //! answer from us before it can act on one.
 
 mod adapter;
+mod bridge;
 pub mod commands;
 pub mod control;
 mod convert;
+mod handles;
 mod hidden;
 mod invalidator;
 mod jobs;
@@ -15,6 +17,8 @@ mod nodes;
 mod offload;
 mod options;
 mod polling;
+mod record_commands;
+mod security_commands;
 mod session;
 pub mod table;
 

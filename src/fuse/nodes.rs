@@ -12,7 +12,7 @@ use crate::{Error, FileId, Result};
 
 const HASHED: u64 = 1 << 63;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
 pub(super) enum Role {
     /// The file itself.
     Plain,
@@ -20,29 +20,35 @@ pub(super) enum Role {
     Hidden,
     /// Its `.varve/snapshots`.
     Snapshots,
+    /// Its `.varve/versions`.
+    Versions,
+    /// Its `.varve/fields`.
+    Fields,
+    /// The directory in there for the file, which is a view in this CIF.
+    FieldsOf(InodeNumber),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Node {
     pub file: FileId,
     pub role: Role,
-    /// The id of the hidden directory through which the node was reached, or zero. The kernel allows a
-    /// directory only one path, so each way in has nodes of its own.
+    /// Tells the ways to a node apart, and is zero for the ordinary one. The kernel allows a directory
+    /// only one path, so each way in has nodes of its own.
     pub via: u64,
 }
 
 impl Node {
     pub fn is_live(self) -> bool {
-        self.role == Role::Plain && self.via == 0
+        self.role == Role::Plain && self.via == 0 && self.file.group.is_none()
     }
 
-    pub fn is_in_live_tree(self) -> bool {
-        self.via == 0
+    pub fn plain(file: FileId) -> Self {
+        Self { file, role: Role::Plain, via: 0 }
     }
 
-    /// Something in the same plain directory tree.
+    /// A file in the same tree.
     pub fn sibling(self, file: FileId) -> Self {
-        Self { file, role: Role::Plain, via: self.via }
+        Self { file, role: Role::Plain, via: if file.snapshot.is_some() { self.via } else { 0 } }
     }
 
     /// The id that the node gets unless another has it.
@@ -51,7 +57,7 @@ impl Node {
         INodeNo(if self.is_live() {
             file.inode.0
         } else {
-            Checksum::of(&encode(&(file.snapshot, file.inode, role as u8, via))).0 | HASHED
+            Checksum::of(&encode(&(file.snapshot, file.inode, file.group, role, via))).0 | HASHED
         })
     }
 }
@@ -62,7 +68,7 @@ pub(super) struct Nodes(Mutex<FxHashMap<u64, (Node, u64)>>);
 impl Nodes {
     pub fn get(&self, id: INodeNo) -> Result<Node> {
         if id.0 & HASHED == 0 {
-            return Ok(Node { file: FileId::live(InodeNumber(id.0)), role: Role::Plain, via: 0 });
+            return Ok(Node::plain(FileId::live(InodeNumber(id.0))));
         }
         self.0.lock().get(&id.0).map(|(node, _)| *node).ok_or(Error::Stale)
     }

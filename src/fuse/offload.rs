@@ -44,6 +44,10 @@ impl Offload {
         if self.nanoseconds.load(Relaxed) < SLOW.as_nanos() as u64 {
             return timed(&self.nanoseconds, job);
         }
+        self.hand_over(job);
+    }
+
+    pub fn hand_over(&self, job: impl FnOnce() + Send + 'static) {
         let mean = self.nanoseconds.clone();
         // The threads outlive the sender, so this cannot fail.
         let _ = self.jobs.send(Box::new(move || timed(&mean, job)));

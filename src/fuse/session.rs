@@ -8,7 +8,7 @@ use crossbeam_channel::Receiver;
 use fuser::{Config, MountOption, Session};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use super::adapter::{Adapter, Shared};
+use super::bridge::{Bridge, Shared};
 use super::commands::Daemon;
 use super::jobs::Jobs;
 use super::{MountOptions, invalidator, table};
@@ -91,10 +91,11 @@ impl Mounted {
         let daemon =
             Daemon { image: image.into(), pid: std::process::id(), read_only: options.volume.read_only };
         let shared = Arc::new(Shared::default());
-        let adapter = Adapter::new(
+        let adapter = Bridge::new(
             &volume,
             shared.clone(),
-            Jobs::new(&volume, daemon, notices),
+            Jobs::new(&volume, daemon, notices.clone()),
+            notices,
             options.syncs_directories(),
         );
         let session = adapter.and_then(|adapter| Session::new(adapter, &directory, &config(image, options)));

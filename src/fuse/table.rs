@@ -1,4 +1,4 @@
-//! What the kernel says of mounts and processes, and taking a mount away.
+//! What the kernel says of mounts, and taking a mount away.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -8,7 +8,7 @@ use std::process::Command;
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
-use crate::{Caller, Error, Result};
+use crate::{Error, Result};
 
 /// One of our mounts.
 #[derive(Debug, Clone)]
@@ -87,17 +87,6 @@ impl MountEntry {
             message => Err(Error::refused(libc::EPERM, message)),
         }
     }
-}
-
-/// Whether a process is root or is in the group. A request carries only its first group.
-pub(super) fn acts_for_group(pid: u32, caller: Caller, gid: u32) -> bool {
-    let is_listed = |status: String| {
-        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
-        groups.split_whitespace().any(|group| group.parse() == Ok(gid))
-    };
-    caller.uid == 0
-        || caller.gid == gid
-        || std::fs::read_to_string(format!("/proc/{pid}/status")).is_ok_and(is_listed)
 }
 
 #[cfg(test)]

@@ -1,7 +1,11 @@
 //! The anchors at both ends of the device. Each has a superblock and two checkpoint slots.
 
+use std::sync::Arc;
+
 use crate::device::Device;
-use crate::format::{ANCHOR_BYTES, Address, Checkpoint, Geometry, PAGE_BYTES, Superblock, Unusable};
+use crate::format::{
+    ANCHOR_BYTES, Address, Checkpoint, Geometry, PAGE_BYTES, Passphrase, Superblock, Unusable,
+};
 use crate::{Damage, Error, Result};
 
 /// An unreadable page counts as a blank one: the other anchor stands in.
@@ -49,10 +53,26 @@ pub fn read_superblock(device: &dyn Device) -> Result<Superblock> {
     Ok(superblock)
 }
 
+/// Gives the superblock of an encrypted volume its key.
+pub fn unlock(mut superblock: Superblock, passphrase: Option<&Passphrase>) -> Result<Superblock> {
+    superblock.key.0 = match (&superblock.wrapped_key, passphrase) {
+        (None, None) => None,
+        (Some(wrapped), Some(passphrase)) => {
+            Some(Arc::new(wrapped.unwrap_with(passphrase, &superblock.identity())?))
+        }
+        (Some(_), None) => return Err(Error::Locked),
+        // Otherwise whoever swapped the image for a plain one would be handed new data in the clear.
+        (None, Some(_)) => {
+            return Err(Error::invalid("the volume is not encrypted, but a passphrase was given"));
+        }
+    };
+    Ok(superblock)
+}
+
 /// The newest whole checkpoint in one anchor.
 pub fn checkpoint_at(device: &dyn Device, superblock: &Superblock, anchor: Address) -> Option<Checkpoint> {
     (0..2)
-        .filter_map(|parity| Checkpoint::decode(&page(device, slot(anchor, parity))))
+        .filter_map(|parity| Checkpoint::decode(&page(device, slot(anchor, parity)), superblock.cipher()))
         .filter(|checkpoint| checkpoint.volume_id == superblock.volume_id)
         .max_by_key(|checkpoint| checkpoint.sequence)
 }
@@ -66,10 +86,11 @@ pub fn read_checkpoint(device: &dyn Device, superblock: &Superblock) -> Result<C
 /// Writes a copy over the checkpoint before last in one anchor. The caller flushes before and after.
 pub fn write_checkpoint(
     device: &dyn Device,
+    superblock: &Superblock,
     anchor: Address,
     checkpoint: &Checkpoint,
 ) -> std::io::Result<()> {
-    device.write(slot(anchor, checkpoint.sequence).0, &checkpoint.encode())
+    device.write(slot(anchor, checkpoint.sequence).0, &checkpoint.encode(superblock.cipher()))
 }
 
 /// Writes the back copy and then the front one, each durably, so that one of them is always whole.
@@ -88,6 +109,19 @@ pub fn allocate(device: &dyn Device, geometry: Geometry) -> Result<()> {
         device
             .allocate(anchor.0..anchor.0 + 3 * PAGE_BYTES as u64)
             .map_err(Error::device("allocate an anchor"))?;
+    }
+    Ok(())
+}
+
+/// Makes each copy equal to `superblock`, which a change that was cut off may have left otherwise.
+pub fn heal_superblock(device: &dyn Device, superblock: &Superblock) -> Result<()> {
+    for anchor in superblock
+        .geometry
+        .anchors()
+        .into_iter()
+        .filter(|&anchor| superblock_at(device, anchor).as_ref() != Ok(superblock))
+    {
+        device.write(anchor.0, &superblock.encode()).map_err(Error::device("write the superblock"))?;
     }
     Ok(())
 }

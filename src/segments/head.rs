@@ -2,8 +2,8 @@
 
 use super::queue::SealedRun;
 use crate::format::{
-    Address, Checksum, Codec, ENTRY_BYTES, Entry, Era, Geometry, HEADER_BYTES, Identity, Location, Position,
-    RunName, Seal, SegmentNumber, Stamp,
+    Address, Checksum, Cipher, Codec, Entry, Era, Geometry, HEADER_BYTES, Identity, Location,
+    MAX_OVERHEAD_BYTES, Position, RunName, SEALING_BYTES, Seal, SegmentNumber, Stamp,
 };
 
 /// A run is sealed when its blocks reach this size.
@@ -17,12 +17,20 @@ pub(super) struct Head {
     entries: Vec<u8>,
 }
 
-/// The bytes of a block in their stored form.
+/// The bytes of a block, compressed already.
 #[derive(Clone, Copy)]
 pub(super) struct Stored<'a> {
     pub bytes: &'a [u8],
     pub codec: Codec,
-    pub checksum: Checksum,
+    pub form: Form<'a>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Form<'a> {
+    /// New content, to be encrypted if the volume has a key.
+    New(Option<&'a Cipher>),
+    /// A copy, which keeps this checksum.
+    Moved(Checksum),
 }
 
 impl Head {
@@ -50,7 +58,11 @@ impl Head {
     }
 
     pub fn fits(&self, geometry: Geometry, length_bytes: usize) -> bool {
-        let run_bytes = self.run.len().max(HEADER_BYTES) + length_bytes + self.entries.len() + ENTRY_BYTES;
+        let run_bytes = self.run.len().max(HEADER_BYTES)
+            + length_bytes
+            + self.entries.len()
+            + MAX_OVERHEAD_BYTES
+            + SEALING_BYTES;
         self.position
             .is_some_and(|at| geometry.offset_of(at.address) + run_bytes <= geometry.segment_bytes as usize)
     }
@@ -68,14 +80,22 @@ impl Head {
             self.run.clear();
             self.run.resize(HEADER_BYTES, 0);
         }
+        let start = self.run.len();
+        match stored.form {
+            Form::New(Some(cipher)) => cipher.seal_onto(&[], stored.bytes, &mut self.run),
+            _ => self.run.extend_from_slice(stored.bytes),
+        }
         let location = Location {
-            address: Address(position.address.0 + self.run.len() as u64),
+            address: Address(position.address.0 + start as u64),
             mirror: position.mirror,
-            length_bytes: stored.bytes.len() as u32,
+            length_bytes: (self.run.len() - start) as u32,
             codec: stored.codec,
-            checksum: stored.checksum,
+            checksum: if let Form::Moved(checksum) = stored.form {
+                checksum
+            } else {
+                Checksum::of(&self.run[start..])
+            },
         };
-        self.run.extend_from_slice(stored.bytes);
         Entry { identity, location }.encode_into(&mut self.entries);
         location
     }
@@ -84,21 +104,39 @@ impl Head {
     pub fn seal(
         &mut self,
         geometry: Geometry,
-        seal: Seal,
+        seal: &Seal,
         era: Era,
         sequence: Stamp,
+        is_secret: bool,
     ) -> Option<(SealedRun, RunName)> {
         let position = self.position.filter(|_| self.is_gathering())?;
         let mut bytes = std::mem::take(&mut self.run);
-        let checksum = seal.finish(&mut bytes, &self.entries, position, era, sequence);
+        let checksum = seal.finish(&mut bytes, &self.entries, position, era, sequence, is_secret);
         self.entries.clear();
         let next = Address(position.address.0 + bytes.len() as u64);
         self.position = (geometry.offset_of(next) != 0).then_some(Position { address: next, ..position });
         let mirror = position.mirror.map(|mirror| geometry.mirrored(position.address, mirror));
         Some((
-            SealedRun { address: position.address, mirror, bytes },
+            SealedRun {
+                address: position.address,
+                mirror,
+                bytes,
+                is_barrier: is_secret && geometry.offset_of(position.address) == 0,
+            },
             RunName { address: position.address, checksum },
         ))
+    }
+
+    /// Zeros for the rest of the segment. No run may be open.
+    pub fn padding(&self, geometry: Geometry) -> Option<SealedRun> {
+        let Position { address, mirror } = self.position?;
+        let bytes = vec![0; geometry.segment_bytes as usize - geometry.offset_of(address)];
+        Some(SealedRun {
+            address,
+            mirror: mirror.map(|mirror| geometry.mirrored(address, mirror)),
+            bytes,
+            is_barrier: false,
+        })
     }
 
     /// The open run, and the address that it will have.

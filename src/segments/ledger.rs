@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::{Log, Page, Reader, Table, anchor};
 use crate::device::Device;
 use crate::format::{
-    BlockState, Checkpoint, ENTRY_BYTES, Entry, Era, Kind, LogState, MAX_SLOT_BYTES, PAGE_SLOTS, Roots,
-    SegmentNumber, Stamp, Stream, Superblock, USAGE_TABLE_LEVELS, Usage,
+    BlockState, Checkpoint, Entry, Era, Kind, LogState, MAX_OVERHEAD_BYTES, MAX_SLOT_BYTES, PAGE_BYTES,
+    PAGE_SLOTS, Roots, SegmentNumber, Stamp, Stream, Superblock, USAGE_TABLE_LEVELS, Usage, WrappedKey,
 };
 use crate::{Error, Result};
 
@@ -26,7 +26,12 @@ impl Ledger {
         nonce: u64,
     ) -> Result<(Self, Log)> {
         let era = Era { checkpoint: checkpoint.sequence, nonce: checkpoint.nonce };
-        let mut log = Log::new(Reader::new(device, &superblock), era, checkpoint.log.next_stamp);
+        let mut log = Log::new(
+            Reader::new(device, &superblock),
+            era,
+            checkpoint.log.next_stamp,
+            superblock.purge.passes,
+        );
         let mut usage =
             Table::new(Kind::UsagePage, USAGE_TABLE_LEVELS, checkpoint.log.usage_table, usize::MAX);
         let (mut pages, mut records) = (Vec::new(), Vec::new());
@@ -41,6 +46,7 @@ impl Ledger {
             Ok(())
         })?;
         let (geometry, space) = (superblock.geometry, log.space_mut());
+        space.raise_high_water(checkpoint.log.high_water);
         records.into_iter().for_each(|(segment, usage)| space.set_usage(segment, usage));
         for location in pages {
             location.copies(geometry).for_each(|copy| space.occupy(geometry.segment_of(copy)));
@@ -64,7 +70,7 @@ impl Ledger {
     /// The most that the usage table can take in a checkpoint: all of it, twice.
     pub fn pending_bytes(log: &Log) -> u64 {
         let pages = log.space().touched_count() / PAGE_SLOTS * 33 / 32 + 2 * usize::from(USAGE_TABLE_LEVELS);
-        2 * (pages * (ENTRY_BYTES + PAGE_SLOTS * MAX_SLOT_BYTES / 3)) as u64
+        2 * (pages * (MAX_OVERHEAD_BYTES + PAGE_SLOTS * MAX_SLOT_BYTES / 2)) as u64
     }
 
     pub fn relocate(&mut self, log: &mut Log, entry: &Entry) -> Result<()> {
@@ -94,13 +100,18 @@ impl Ledger {
             sequence: log.era().checkpoint + 1,
             nonce: self.nonce,
             clean,
-            log: LogState { next_stamp: log.now(), heads: log.positions(), usage_table },
+            log: LogState {
+                next_stamp: log.now(),
+                heads: log.positions(),
+                usage_table,
+                high_water: log.space().high_water(),
+            },
             blocks,
             roots,
         };
         for anchor in log.geometry().anchors() {
             queue.attempt("write a checkpoint", |device| {
-                anchor::write_checkpoint(device, anchor, &checkpoint)
+                anchor::write_checkpoint(device, &self.superblock, anchor, &checkpoint)
             })?;
         }
         queue.flush()?;
@@ -108,6 +119,13 @@ impl Ledger {
         // 4. Only now may the segments that the last checkpoint needed be entered again.
         log.begin(Era { checkpoint: checkpoint.sequence, nonce: self.nonce });
         Ok(())
+    }
+
+    /// Writes another wrapping of the volume's key over the old one, at both ends.
+    pub fn rewrap(&mut self, log: &Log, wrapped_key: WrappedKey) -> Result<()> {
+        self.superblock.wrapped_key = Some(wrapped_key);
+        anchor::write_superblock(&**log.reader().device(), &self.superblock)
+            .inspect_err(|_| log.queue().stop())
     }
 
     /// Moves the back anchor to a new end. It must directly follow a checkpoint, and be followed by one.
@@ -120,9 +138,13 @@ impl Ledger {
         anchor::allocate(&*device, grown.geometry)?;
         let checkpoint = anchor::read_checkpoint(&*device, &self.superblock)?;
         let back = grown.geometry.anchors()[1];
-        log.queue()
-            .attempt("move the back anchor", |device| anchor::write_checkpoint(device, back, &checkpoint))?;
+        log.queue().attempt("move the back anchor", |device| {
+            anchor::write_checkpoint(device, &grown, back, &checkpoint)
+        })?;
         anchor::write_superblock(&*device, &grown).inspect_err(|_| log.queue().stop())?;
+        // The old copy has the wrapped key, which a new passphrase must be able to destroy.
+        let old = self.superblock.geometry.anchors()[1];
+        log.queue().attempt("clear the old anchor", |device| device.write(old.0, &[0; PAGE_BYTES]))?;
         log.grow(grown.geometry);
         self.superblock = grown;
         Ok(())

@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use parking_lot::{ArcRwLockReadGuard, RawRwLock, RwLock};
 
-use super::head::{Head, Stored};
+use super::head::{Form, Head, Stored};
+use super::purge::{Purge, Purger};
 use super::queue::{SealedRun, Ticket, WriteQueue};
 use super::{Reader, Space};
 use crate::format::{
@@ -46,6 +47,7 @@ pub struct Log {
     reader: Reader,
     queue: Arc<WriteQueue>,
     space: Space,
+    purger: Purger,
     heads: [Head; Stream::ALL.len()],
     /// Sealed runs that the device may not have yet.
     in_flight: VecDeque<(Ticket, Arc<SealedRun>)>,
@@ -58,9 +60,11 @@ pub struct Log {
 }
 
 impl Log {
-    pub(super) fn new(reader: Reader, era: Era, next_stamp: Stamp) -> Self {
+    pub(super) fn new(reader: Reader, era: Era, next_stamp: Stamp, purge_passes: u8) -> Self {
+        let queue = Arc::new(WriteQueue::new(reader.device().clone()));
         Self {
-            queue: Arc::new(WriteQueue::new(reader.device().clone())),
+            purger: Purger::new(queue.clone(), reader.clone(), purge_passes),
+            queue,
             space: Space::new(reader.geometry()),
             reader,
             heads: Default::default(),
@@ -114,9 +118,25 @@ impl Log {
         self.readers.read_arc()
     }
 
-    /// Makes sure that the log can enter `count` more segments.
+    /// Makes sure that the log can enter `count` more segments, purging them if they are due for it.
     pub fn back(&mut self, count: usize) -> Result<()> {
-        self.space.back(&**self.reader.device(), count)
+        while let Some(segment) = self.space.back(&**self.reader.device(), count)? {
+            self.purger
+                .claim(&mut self.space, |space| Some(segment).filter(|&segment| space.needs_purge(segment)))
+                .run()?;
+            self.note_purged();
+        }
+        Ok(())
+    }
+
+    /// The purge of a few free segments, which needs no lock. [`Self::note_purged`] follows it.
+    pub fn claim_purge(&mut self) -> Purge {
+        self.purger.claim(&mut self.space, |space| space.purgeable().take(8).collect::<Vec<_>>())
+    }
+
+    /// Waits for any purge that is running, and counts its segments as clean.
+    pub fn note_purged(&mut self) {
+        self.purger.claim(&mut self.space, |_| None);
     }
 
     /// See [`Space::give_back`].
@@ -138,25 +158,41 @@ impl Log {
 
     /// Appends a block with new content, and counts it as live.
     pub fn append(&mut self, identity: Identity, bytes: &[u8], codec: Codec) -> Result<Location> {
-        let stream = if identity.kind == Kind::Data { Stream::Fresh } else { Stream::Metadata };
-        self.append_live(stream, identity, Stored { bytes, codec, checksum: Checksum::of(bytes) })
-    }
-
-    /// Appends a copy of a block under the checksum that it had, and counts it as live.
-    pub fn append_moved(&mut self, entry: &Entry, bytes: &[u8]) -> Result<Location> {
-        let stream = if entry.identity.kind == Kind::Data { Stream::Moved } else { Stream::Metadata };
-        let Location { codec, checksum, .. } = entry.location;
-        self.append_live(stream, entry.identity, Stored { bytes, codec, checksum })
-    }
-
-    fn append_live(&mut self, stream: Stream, identity: Identity, stored: Stored<'_>) -> Result<Location> {
-        let location = self.push(stream, identity, stored)?;
+        let location = self.push_new(Self::stream(&identity, Stream::Fresh), identity, bytes, codec)?;
         self.space.charge(location, identity.kind, identity.stamp);
         Ok(location)
     }
 
-    fn push(&mut self, stream: Stream, identity: Identity, stored: Stored<'_>) -> Result<Location> {
-        self.make_fit(stream, stored.bytes.len())?;
+    fn stream(identity: &Identity, for_data: Stream) -> Stream {
+        match (identity.kind == Kind::Data, identity.place.owner.secret) {
+            (true, false) => for_data,
+            (true, true) => Stream::Secret,
+            (false, false) => Stream::Metadata,
+            (false, true) => Stream::SecretMetadata,
+        }
+    }
+
+    /// Appends a copy of a block under the checksum that it had, and counts it as live.
+    pub fn append_moved(&mut self, entry: &Entry, bytes: &[u8]) -> Result<Location> {
+        let Entry { identity, location: Location { codec, checksum, .. } } = *entry;
+        let stream = Self::stream(&identity, Stream::Moved);
+        self.make_fit(stream, bytes.len())?;
+        let stored = Stored { bytes, codec, form: Form::Moved(checksum) };
+        let location = self.heads[stream as usize]
+            .push(identity, stored, || self.spare_buffers.pop().unwrap_or_default());
+        self.space.charge(location, identity.kind, identity.stamp);
+        Ok(location)
+    }
+
+    fn push_new(
+        &mut self,
+        stream: Stream,
+        identity: Identity,
+        bytes: &[u8],
+        codec: Codec,
+    ) -> Result<Location> {
+        self.make_fit(stream, bytes.len())?;
+        let stored = Stored { bytes, codec, form: Form::New(self.reader.seal().cipher()) };
         Ok(self.heads[stream as usize]
             .push(identity, stored, || self.spare_buffers.pop().unwrap_or_default()))
     }
@@ -170,37 +206,67 @@ impl Log {
         self.seal(stream)?;
         if !self.heads[stream as usize].fits(geometry, length_bytes) {
             self.back(1 + usize::from(stream.is_mirrored()))?;
-            self.abandon(stream);
-            let device = &**self.reader.device();
-            let address = geometry.start_of(self.space.take(device)?);
-            let mirror = stream.is_mirrored().then(|| self.space.take(device)).transpose()?;
+            // What an earlier use left in the rest of the segment must not outlast a purge.
+            self.heads[stream as usize].padding(geometry).map(|padding| self.enqueue(padding)).transpose()?;
+            self.heads[stream as usize].segments(geometry).for_each(|segment| self.space.close(segment));
+            let address = geometry.start_of(self.space.take(stream.is_secret())?);
+            let mirror = stream.is_mirrored().then(|| self.space.take(stream.is_secret())).transpose()?;
             self.heads[stream as usize].move_to(Some(Position { address, mirror }));
+            if stream.is_secret() {
+                // A run of its own, and a barrier: recovery finds it wherever any of the content arrived.
+                let mark = self.identify(None, Kind::Mark, Owner::NONE.at(0, 0), Epoch::NONE);
+                self.push_new(stream, mark, &[], Codec::None)?;
+                self.seal(stream)?;
+            }
         }
         Ok(())
     }
 
-    /// Leaves the rest of a head's segment unused. The head must have no open run.
-    pub fn abandon(&mut self, stream: Stream) {
-        let head = &mut self.heads[stream as usize];
-        head.segments(self.reader.geometry()).for_each(|segment| self.space.close(segment));
-        head.move_to(None);
+    /// Seals a head's run, and leaves the rest of its segment as it is.
+    pub fn abandon(&mut self, stream: Stream) -> Result<()> {
+        self.seal(stream)?;
+        for segment in self.heads[stream as usize].segments(self.geometry()) {
+            self.space.close(segment);
+            self.space.soil(segment);
+        }
+        self.heads[stream as usize].move_to(None);
+        Ok(())
+    }
+
+    /// Abandons each head that is in a segment which is to be purged.
+    pub fn leave_purgeable(&mut self) -> Result<()> {
+        for stream in Stream::ALL {
+            if self.heads[stream as usize]
+                .segments(self.geometry())
+                .any(|segment| self.space.needs_purge(segment))
+            {
+                self.abandon(stream)?;
+            }
+        }
+        Ok(())
     }
 
     fn seal(&mut self, stream: Stream) -> Result<Option<(RunName, Ticket)>> {
         let (geometry, sequence) = (self.geometry(), self.next_stamp);
         let head = &mut self.heads[stream as usize];
         let segments = head.segments(geometry);
-        let Some((run, name)) = head.seal(geometry, self.reader.seal(), self.era, sequence) else {
+        let Some((run, name)) =
+            head.seal(geometry, self.reader.seal(), self.era, sequence, stream.is_secret())
+        else {
             return Ok(None);
         };
         if head.position().is_none() {
             segments.for_each(|segment| self.space.close(segment));
         }
         self.stamp();
-        self.traffic.written_bytes += run.bytes.len() as u64 * (1 + u64::from(run.mirror.is_some()));
-        if stream == Stream::Fresh {
+        if stream.is_committed() {
             self.chain.uncovered.push(name);
         }
+        self.enqueue(run).map(|ticket| Some((name, ticket)))
+    }
+
+    fn enqueue(&mut self, run: SealedRun) -> Result<Ticket> {
+        self.traffic.written_bytes += run.bytes.len() as u64 * (1 + u64::from(run.mirror.is_some()));
         let run = Arc::new(run);
         let ticket = self.queue.push(run.clone());
         self.in_flight.push_back((ticket, run));
@@ -208,13 +274,17 @@ impl Log {
             self.queue.write_through(self.in_flight[0].0)?;
         }
         self.forget_written();
-        Ok(Some((name, ticket)))
+        Ok(ticket)
     }
 
     fn forget_written(&mut self) {
         while self.in_flight.front().is_some_and(|(ticket, _)| self.queue.is_written(*ticket)) {
             let run = self.in_flight.pop_front().and_then(|(_, run)| Arc::into_inner(run));
-            self.spare_buffers.extend(run.map(|run| run.bytes));
+            // A buffer that may have held purge-class bytes is freed, which zeros it.
+            let is_reusable =
+                |_: &Vec<u8>| !self.space.has_secrets() && self.spare_buffers.len() < MAX_WAITING_RUNS;
+            let spare = run.map(|run| run.bytes).filter(is_reusable);
+            self.spare_buffers.extend(spare);
         }
     }
 
@@ -232,17 +302,12 @@ impl Log {
         })
     }
 
-    /// The stored bytes of a block, verified.
+    /// The bytes of a block, verified and decrypted.
     pub fn read(&self, location: Location) -> Result<Cow<'_, [u8]>> {
         match self.unwritten(location) {
-            Some(bytes) => Ok(Cow::Borrowed(bytes)),
-            None => self.reader.read(location).map(Cow::Owned),
+            Some(stored) => self.reader.open(stored.into()),
+            None => self.reader.open(self.reader.read(location)?.into()),
         }
-    }
-
-    /// How many fresh runs the next commit will have to name.
-    pub fn uncovered_runs(&self) -> usize {
-        self.chain.uncovered.len()
     }
 
     /// Flushing through this ticket makes the last commit durable.
@@ -251,10 +316,16 @@ impl Log {
     }
 
     /// Appends the journal and a commit record that covers it, with all fresh data so far.
-    pub fn commit(&mut self, journal: &[u8], next_block: BlockId) -> Result<Ticket> {
+    pub fn commit(&mut self, journal: &[u8], is_secret: bool, next_block: BlockId) -> Result<Ticket> {
         for (number, bytes) in journal.chunks(JOURNAL_BLOCK_BYTES).enumerate() {
-            self.push_record(Kind::Journal, number as u64, bytes)?;
+            self.push_record(
+                if is_secret { Stream::Secret } else { Stream::Fresh },
+                Kind::Journal,
+                number as u64,
+                bytes,
+            )?;
         }
+        self.seal(Stream::Secret)?;
         // Making room may seal a run, which the record must then name.
         self.make_fit(Stream::Fresh, 64 + (self.chain.uncovered.len() + 1) * 16)?;
         let chain = &mut self.chain;
@@ -268,6 +339,7 @@ impl Log {
         let Chain { sequence, previous, flushed, .. } = *chain;
         let runs = std::mem::take(&mut chain.uncovered);
         self.push_record(
+            Stream::Fresh,
             Kind::Commit,
             sequence,
             &encode(&Commit { sequence, previous, flushed, next_block, runs }),
@@ -280,14 +352,11 @@ impl Log {
     }
 
     /// Appends a block that only roll-forward reads, and that is dead after the next checkpoint.
-    fn push_record(&mut self, kind: Kind, offset: u64, bytes: &[u8]) -> Result<()> {
+    fn push_record(&mut self, stream: Stream, kind: Kind, offset: u64, bytes: &[u8]) -> Result<()> {
         let identity = self.identify(None, kind, Owner::NONE.at(0, offset), Epoch::NONE);
-        self.push(
-            Stream::Fresh,
-            identity,
-            Stored { bytes, codec: Codec::None, checksum: Checksum::of(bytes) },
-        )
-        .map(drop)
+        let location = self.push_new(stream, identity, bytes, Codec::None)?;
+        self.space.soil(self.reader.geometry().segment_of(location.address));
+        Ok(())
     }
 
     pub(super) fn positions(&self) -> Vec<Option<Position>> {
@@ -310,7 +379,7 @@ impl Log {
     }
 
     /// Leaves any head whose segment the host cannot back, as after a sparse copy onto a full disk.
-    pub fn back_heads(&mut self) {
+    pub fn back_heads(&mut self) -> Result<()> {
         let geometry = self.geometry();
         for stream in Stream::ALL {
             let unbacked = self.heads[stream as usize].segments(geometry).any(|segment| {
@@ -318,9 +387,10 @@ impl Log {
                 self.reader.device().allocate(start..start + u64::from(geometry.segment_bytes)).is_err()
             });
             if unbacked {
-                self.abandon(stream);
+                self.abandon(stream)?;
             }
         }
+        Ok(())
     }
 
     /// Puts new stamps after all that a crashed mount can have written.

@@ -7,6 +7,7 @@ pub mod anchor;
 mod head;
 mod ledger;
 mod log;
+mod purge;
 mod queue;
 mod reader;
 mod space;
@@ -15,6 +16,7 @@ mod tail;
 
 pub use self::log::{Log, ReadPin, Traffic};
 pub use ledger::Ledger;
+pub use purge::Purge;
 pub use queue::{Ticket, WriteQueue};
 pub use reader::{Reader, Run, SegmentImage};
 pub use space::{Candidate, Space};

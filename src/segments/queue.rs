@@ -26,6 +26,8 @@ pub(super) struct SealedRun {
     pub address: Address,
     pub mirror: Option<Address>,
     pub bytes: Vec<u8>,
+    /// Nothing after it is written until it is durable.
+    pub is_barrier: bool,
 }
 
 pub struct WriteQueue {
@@ -131,6 +133,9 @@ impl WriteQueue {
                 }
                 Ok(())
             })?;
+            if run.is_barrier {
+                self.flush_holding(&self.flushing.lock())?;
+            }
             drop(run);
             self.waiting.lock().pop_front();
             self.written.fetch_add(1, SeqCst);

@@ -1,5 +1,7 @@
 //! Reading from the device: one block against its checksum, or a whole segment by its summaries.
 
+use std::borrow::Cow;
+use std::ops::Range;
 use std::sync::Arc;
 
 use crate::device::Device;
@@ -46,8 +48,20 @@ impl Reader {
         self.geometry
     }
 
-    pub(super) fn seal(&self) -> Seal {
-        self.seal
+    pub(super) fn seal(&self) -> &Seal {
+        &self.seal
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.seal.cipher().is_some()
+    }
+
+    /// Decrypts the stored bytes of a block, if the volume is encrypted.
+    pub fn open<'a>(&self, stored: Cow<'a, [u8]>) -> Result<Cow<'a, [u8]>> {
+        match self.seal.cipher() {
+            Some(cipher) => Ok(cipher.opened(&[], &stored)?.into()),
+            None => Ok(stored),
+        }
     }
 
     pub(super) fn grow(&mut self, geometry: Geometry) {
@@ -98,7 +112,7 @@ impl Reader {
                 }
             }
         }
-        SegmentImage { segment, error, geometry: self.geometry, seal: self.seal, bytes }
+        SegmentImage { segment, error, geometry: self.geometry, seal: self.seal.clone(), bytes }
     }
 }
 
@@ -109,6 +123,19 @@ impl Run {
 }
 
 impl SegmentImage {
+    /// The stretches of pages that are not all zeros. If any page could not be read, all count.
+    pub(super) fn written_parts(&self) -> Vec<Range<usize>> {
+        let mut parts: Vec<Range<usize>> = Vec::new();
+        for (start, page) in (0..).step_by(PAGE_BYTES).zip(self.bytes.chunks(PAGE_BYTES)) {
+            match parts.last_mut() {
+                _ if self.error.is_none() && page == [0; PAGE_BYTES] => {}
+                Some(last) if last.end == start => last.end += PAGE_BYTES,
+                _ => parts.push(start..start + PAGE_BYTES),
+            }
+        }
+        parts
+    }
+
     /// Every run that was written to this place and has a whole summary, those of earlier uses of the
     /// segment included. It tries each page, so that a damaged or a stale run hides no other.
     pub fn runs(&self) -> Vec<Run> {
@@ -122,7 +149,7 @@ impl SegmentImage {
         let in_place = self.geometry.offset_of(position.address) == offset
             && (self.geometry.segment_of(position.address) == self.segment
                 || position.mirror == Some(self.segment));
-        let entries = header.entries(bytes).filter(|_| in_place)?;
+        let entries = header.entries(&self.seal, bytes).filter(|_| in_place)?;
         entries.iter().all(|entry| entry.location.is_within(self.geometry)).then_some(Run { header, entries })
     }
 

@@ -27,6 +27,8 @@ enum State {
 enum Backing {
     #[default]
     Unknown,
+    /// It held data when the volume was opened, so the host has at least some space under it.
+    Used,
     Allocated,
     Returned,
 }
@@ -42,6 +44,9 @@ struct Segment {
     state: State,
     backing: Backing,
     changed: bool,
+    /// See [`Usage`].
+    secret: bool,
+    soiled: bool,
 }
 
 /// A segment that the cleaner could empty.
@@ -64,6 +69,10 @@ pub struct Space {
     live_bytes: u64,
     /// Segments entered since the last checkpoint.
     taken: usize,
+    high_water: u32,
+    /// The segments that are secret, and also free or soiled.
+    to_purge: BTreeSet<SegmentNumber>,
+    has_secrets: bool,
 }
 
 impl Space {
@@ -77,6 +86,9 @@ impl Space {
             changed: Vec::new(),
             live_bytes: 0,
             taken: 0,
+            high_water: 0,
+            to_purge: BTreeSet::new(),
+            has_secrets: false,
         }
     }
 
@@ -102,7 +114,9 @@ impl Space {
     /// Keeps the log out of a segment, at least until the next checkpoint.
     pub fn occupy(&mut self, segment: SegmentNumber) {
         if self.geometry.segments().contains(&segment.0) && self.change(segment).state == State::Free {
-            self.change(segment).state = State::Full;
+            let record = self.change(segment);
+            (record.state, record.backing, record.soiled) = (State::Full, Backing::Used, true);
+            self.classify(segment);
             self.free.remove(&segment);
             self.backed = 0;
         }
@@ -117,7 +131,8 @@ impl Space {
         let record = self.change(segment);
         let live_bytes = usage.live_bytes.saturating_add(record.usage_page_bytes);
         let before = std::mem::replace(&mut record.live_bytes, live_bytes);
-        record.youngest = usage.youngest.0;
+        (record.youngest, record.secret, record.soiled) = (usage.youngest.0, usage.secret, usage.soiled);
+        self.classify(segment);
         self.live_bytes = self.live_bytes - u64::from(before) + u64::from(live_bytes);
     }
 
@@ -130,15 +145,105 @@ impl Space {
         self.change(segment).state = State::Full;
     }
 
-    /// Opens the lowest free segment.
-    pub(super) fn take(&mut self, device: &dyn Device) -> Result<SegmentNumber> {
-        self.back(device, 1)?;
+    /// Opens the lowest free segment, which must be backed.
+    pub(super) fn take(&mut self, secret: bool) -> Result<SegmentNumber> {
+        self.backed = self.backed.checked_sub(1).ok_or(Error::NoSpace)?;
         let segment = self.free.pop_first().ok_or(Error::NoSpace)?;
-        self.backed -= 1;
         self.taken += 1;
         let record = self.change(segment);
-        (record.state, record.youngest, record.life) = (State::Open, 0, record.life.wrapping_add(1));
+        *record = Segment {
+            state: State::Open,
+            youngest: 0,
+            life: record.life.wrapping_add(1),
+            secret,
+            soiled: false,
+            ..*record
+        };
+        self.classify(segment);
         Ok(segment)
+    }
+
+    /// Follows each change to a segment's marks.
+    fn classify(&mut self, segment: SegmentNumber) {
+        let Segment { secret, soiled, state, .. } = self.segments[segment.0 as usize];
+        if secret {
+            self.expect_secrets();
+        }
+        if secret && (soiled || state == State::Free) {
+            self.to_purge.insert(segment)
+        } else {
+            self.to_purge.remove(&segment)
+        };
+    }
+
+    /// Notes that a segment holds dead bytes.
+    pub(super) fn soil(&mut self, segment: SegmentNumber) {
+        if !std::mem::replace(&mut self.change(segment).soiled, true) {
+            self.classify(segment);
+        }
+    }
+
+    /// Has a segment emptied if it is in use, and then overwritten.
+    pub fn condemn(&mut self, segment: SegmentNumber) {
+        if self.geometry.segments().contains(&segment.0) {
+            let record = self.change(segment);
+            (record.secret, record.soiled) = (true, true);
+            self.classify(segment);
+            self.backed = 0;
+        }
+    }
+
+    /// Condemns every segment that may hold dead bytes, which includes each that a head is in.
+    pub fn condemn_all_dead_space(&mut self) {
+        for segment in (1..self.high_water()).map(SegmentNumber) {
+            let record = self.record(segment);
+            if record.soiled || matches!(record.state, State::Free | State::Open) {
+                self.condemn(segment);
+            }
+        }
+    }
+
+    pub(super) fn mark_purged(&mut self, segment: SegmentNumber) {
+        let record = self.change(segment);
+        (record.secret, record.soiled) = (false, false);
+        self.classify(segment);
+    }
+
+    pub(super) fn needs_purge(&self, segment: SegmentNumber) -> bool {
+        self.to_purge.contains(&segment)
+    }
+
+    /// The segments that hold purge-class bytes which are dead.
+    pub fn to_purge(&self) -> &BTreeSet<SegmentNumber> {
+        &self.to_purge
+    }
+
+    /// Those of them that are free, and so can be overwritten now.
+    pub(super) fn purgeable(&self) -> impl Iterator<Item = SegmentNumber> + '_ {
+        self.to_purge.iter().copied().filter(|segment| self.free.contains(segment))
+    }
+
+    /// The live bytes in purge-class segments.
+    pub fn secret_bytes(&self) -> u64 {
+        self.segments.iter().filter(|record| record.secret).map(|record| u64::from(record.live_bytes)).sum()
+    }
+
+    /// Whether anything purge-class has been met since the mount.
+    pub fn has_secrets(&self) -> bool {
+        self.has_secrets
+    }
+
+    pub fn expect_secrets(&mut self) {
+        self.has_secrets = true;
+        crate::wiping::start();
+    }
+
+    pub fn high_water(&self) -> u32 {
+        self.high_water.max(self.segments.len() as u32).min(self.geometry.segments().end)
+    }
+
+    pub fn raise_high_water(&mut self, segment: u32) {
+        self.high_water = self.high_water.max(segment);
     }
 
     /// The free segments, in the order in which they will be taken.
@@ -153,13 +258,16 @@ impl Space {
     }
 
     /// Makes sure that the next `count` segments to be taken exist and have their space on the host.
-    pub(super) fn back(&mut self, device: &dyn Device, count: usize) -> Result<()> {
+    /// It stops short at one that must be purged first, and returns that.
+    pub(super) fn back(&mut self, device: &dyn Device, count: usize) -> Result<Option<SegmentNumber>> {
         if self.backed >= count {
-            return Ok(());
+            return Ok(None);
         }
         let next: Vec<SegmentNumber> = self.free_in_order().take(count).skip(self.backed).collect();
         for segment in next {
-            if self.record(segment).backing != Backing::Allocated {
+            if self.record(segment).secret {
+                return Ok(Some(segment));
+            } else if self.record(segment).backing != Backing::Allocated {
                 device.allocate(self.bytes_of(segment.0..segment.0 + 1)).map_err(|error| {
                     match error.kind() {
                         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Error::NoSpace,
@@ -170,7 +278,7 @@ impl Space {
             }
             self.backed += 1;
         }
-        if self.backed >= count { Ok(()) } else { Err(Error::NoSpace) }
+        if self.backed >= count { Ok(None) } else { Err(Error::NoSpace) }
     }
 
     /// Hands up to `limit` free segments back to the host, but not the next `kept`. Returns how many.
@@ -183,7 +291,8 @@ impl Space {
         thorough: bool,
     ) -> io::Result<usize> {
         let wanted = |segment: &&SegmentNumber| match self.segments[segment.0 as usize].backing {
-            Backing::Allocated => true,
+            _ if self.needs_purge(**segment) => false,
+            Backing::Allocated | Backing::Used => true,
             Backing::Unknown => thorough,
             Backing::Returned => false,
         };
@@ -228,6 +337,8 @@ impl Space {
             record.live_bytes -= bytes;
             if kind == Kind::UsagePage {
                 record.usage_page_bytes = record.usage_page_bytes.saturating_sub(bytes);
+            } else {
+                self.soil(self.geometry.segment_of(copy));
             }
             self.live_bytes -= u64::from(bytes);
         }
@@ -237,7 +348,14 @@ impl Space {
     pub fn usage(&self, segment: SegmentNumber) -> Option<Usage> {
         let record = self.segments.get(segment.0 as usize)?;
         let live_bytes = record.live_bytes.saturating_sub(record.usage_page_bytes);
-        (live_bytes > 0).then_some(Usage { live_bytes, youngest: Stamp(record.youngest) })
+        let usage = Usage {
+            live_bytes,
+            youngest: Stamp(record.youngest),
+            secret: record.secret,
+            soiled: record.soiled,
+        };
+        // A segment without a record counts as soiled.
+        (live_bytes > 0 || record.secret).then_some(usage)
     }
 
     pub(super) fn changed(&self) -> &[SegmentNumber] {
@@ -246,6 +364,11 @@ impl Space {
 
     fn is_emptied(record: &Segment) -> bool {
         record.live_bytes == 0 && matches!(record.state, State::Full | State::Stuck)
+    }
+
+    /// Whether the usage table is out of date.
+    pub fn has_changed(&self) -> bool {
+        !self.changed.is_empty()
     }
 
     /// How many segments the next checkpoint will free.
@@ -262,6 +385,7 @@ impl Space {
                 record.state = State::Free;
                 self.free.insert(segment);
                 self.backed = 0;
+                self.classify(segment);
             }
         }
         self.taken = 0;

@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use super::Log;
 use crate::Result;
 use crate::format::{
-    Codec, DecodeError, ENTRY_BYTES, Entry, Epoch, Kind, Location, MAX_SLOT_BYTES, Owner, PAGE_SLOTS,
+    Codec, DecodeError, Entry, Epoch, Kind, Location, MAX_OVERHEAD_BYTES, MAX_SLOT_BYTES, Owner, PAGE_SLOTS,
     decode_slots, encode_slots,
 };
 
@@ -122,7 +122,7 @@ impl<T: Copy + Serialize + DeserializeOwned> Table<T> {
 
     /// The most that writing the table will take from the volume, both copies counted.
     pub fn pending_bytes(&self) -> u64 {
-        2 * (self.dirty_bytes + self.dirty.len() * ENTRY_BYTES) as u64
+        2 * (self.dirty_bytes + self.dirty.len() * MAX_OVERHEAD_BYTES) as u64
     }
 
     pub fn dirty_memory_bytes(&self) -> usize {

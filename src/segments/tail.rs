@@ -14,6 +14,9 @@ use crate::{Damage, Error, Result};
 /// How far past the last segment with a readable first run to look, in case the next lost theirs.
 const LOOK_AHEAD_SEGMENTS: usize = 6;
 
+/// A checkpoint, unlike a commit, may go a little past the window.
+const OVERSHOOT_SEGMENTS: usize = 64;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Search {
     /// A read error fails the search, since it may pass.
@@ -37,6 +40,10 @@ pub struct Tail {
     pub commits: Vec<Committed>,
     /// Where those commits lie.
     pub segments: Vec<SegmentNumber>,
+    /// The purge-class segments that were entered after the checkpoint, whether or not a commit covers them.
+    pub secret_segments: Vec<SegmentNumber>,
+    /// No segment from this one on can have been written since the checkpoint.
+    pub reach: u32,
     /// Why the commits end before the log does, if they do.
     pub damage: Option<Damage>,
     /// Data blocks that are whole but lie beyond the damage.
@@ -62,15 +69,20 @@ impl Tail {
     pub fn find(log: &Log, clean: bool, search: Search) -> Result<Self> {
         let (geometry, era) = (log.geometry(), log.era());
         let tolerate = |error: Error| if search == Search::Strict { Err(error) } else { Ok(()) };
-        let reach = if search == Search::Everywhere { usize::MAX } else { geometry.window_segments() };
+        let reach = if search == Search::Everywhere {
+            usize::MAX
+        } else {
+            geometry.window_segments() + OVERSHOOT_SEGMENTS
+        };
         let window: Vec<SegmentNumber> = log.space().free_in_order().take(reach).collect();
         let mut found = Found::default();
-        let mut used = 0;
+        let (mut used, mut secret_segments) = (0, Vec::new());
         let mut other_streams = FxHashSet::default();
         for (position, &segment) in window.iter().enumerate() {
             match log.reader().header(geometry.start_of(segment)) {
                 Ok(Some(header)) if header.era == era => {
                     used = position + 1;
+                    secret_segments.extend(header.is_secret.then_some(segment));
                     other_streams.extend(header.position.mirror.map(|_| segment));
                 }
                 Ok(Some(header)) => found.has_later_era |= header.era.checkpoint > era.checkpoint,
@@ -79,18 +91,20 @@ impl Tail {
             }
         }
         let ahead = if clean { 0 } else { used + LOOK_AHEAD_SEGMENTS };
-        let head =
-            log.positions()[Stream::Fresh as usize].map(|position| geometry.segment_of(position.address));
+        let heads = Stream::ALL.into_iter().zip(log.positions()).filter(|(stream, _)| stream.is_committed());
+        let heads: Vec<SegmentNumber> =
+            heads.filter_map(|(_, position)| Some(geometry.segment_of(position?.address))).collect();
         let mut spare = None;
         for &segment in
-            head.iter().chain(window.iter().take(ahead)).filter(|segment| !other_streams.contains(segment))
+            heads.iter().chain(window.iter().take(ahead)).filter(|segment| !other_streams.contains(segment))
         {
             let mut image = log.reader().segment(segment, spare.take());
             image.error.take().filter(|_| !clean).map_or(Ok(()), tolerate)?;
             found.add(log, &image);
             spare = Some(image);
         }
-        Ok(found.chain(log))
+        let reach = window.last().filter(|_| !clean).map_or(0, |last| last.0 + 1);
+        Ok(Self { secret_segments, reach, ..found.chain(log) })
     }
 }
 
@@ -103,7 +117,13 @@ impl Found {
             }
             let mut found = FoundRun::default();
             for entry in &run.entries {
-                match (entry.identity.kind, image.verified(entry.location)) {
+                let stored = image.verified(entry.location);
+                // Data is decrypted when it is read.
+                let is_data = entry.identity.kind == Kind::Data;
+                let bytes = stored.and_then(|stored| {
+                    if is_data { Some(stored.into()) } else { log.reader().open(stored.into()).ok() }
+                });
+                match (entry.identity.kind, bytes.as_deref()) {
                     (Kind::Data, bytes) => {
                         found.data.push(*entry);
                         found.has_bad_data |= bytes.is_none();
@@ -147,6 +167,8 @@ impl Found {
                 committed.data.extend(run.data);
                 tail.segments.push(log.geometry().segment_of(name.address));
             }
+            // Two heads have data, so the order of the runs is not that of the writes.
+            committed.data.sort_by_key(|entry| entry.identity.stamp);
             tail.commits.push(committed);
             (previous, sequence) = (own.checksum, sequence + 1);
         }

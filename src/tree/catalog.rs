@@ -11,8 +11,8 @@ use super::index::{self, Index};
 use crate::Result;
 use crate::blocks::{Blocks, Closed};
 use crate::format::{
-    BlockId, DeadList, DecodeError, Epoch, Family, Key, Kind, Owner, Record, Release, Retention, Snapshot,
-    Sweep, decode, encode,
+    BlockId, Clearance, DeadList, DecodeError, Epoch, Family, Key, Kind, Owner, Profile, Record, Release,
+    Retention, Snapshot, Sweep, Thresholds, decode, encode,
 };
 
 /// Ids in one dead list, and pointers in one record of the trash.
@@ -57,6 +57,10 @@ impl Catalog {
             Family::DEAD_LIST => decode::<DeadList>("", &record.value).is_ok(),
             Family::TRASH => decode::<Vec<Release>>("", &record.value).is_ok(),
             Family::RETENTION => decode::<Retention>("", &record.value).is_ok(),
+            Family::THRESHOLDS => decode::<Thresholds>("", &record.value).is_ok(),
+            Family::CLEARANCE => decode::<Clearance>("", &record.value).is_ok(),
+            Family::RAISED => decode::<Profile>("", &record.value).is_ok(),
+            Family::REWRITE => decode::<u64>("", &record.value).is_ok(),
             _ => true,
         }
     }

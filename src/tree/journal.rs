@@ -12,6 +12,8 @@ pub(super) struct Journal {
     /// The last change, while it is a `Map` that the next block may extend.
     mapping: Option<Change>,
     attributes: BTreeMap<InodeNumber, Attributes>,
+    /// Some change is to a purge-class inode.
+    pub is_secret: bool,
 }
 
 impl Journal {

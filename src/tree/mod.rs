@@ -9,6 +9,7 @@ pub mod inodes;
 mod journal;
 pub mod pointers;
 pub mod ranges;
+pub mod recount;
 pub mod recovery;
 pub mod rollback;
 pub mod room;

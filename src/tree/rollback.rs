@@ -2,12 +2,26 @@
 //!
 //! The target stays retained throughout, and each of its blocks is at every moment open or held by it.
 
-use super::Store;
+use rustc_hash::FxHashSet;
+
 use super::room::{self, Tier};
+use super::{Store, recount};
 use crate::Result;
 use crate::format::{BlockId, Epoch, Family, Kind, Label, Release, Rollback};
 
 const LABELS_PER_STEP: usize = 128;
+
+/// Reads every node of a snapshot, since a rollback that meets damage can go neither on nor back.
+pub fn verify(store: &mut Store, target: Epoch) -> Result<()> {
+    let (mut pending, mut shared) = (Vec::from_iter(store.inode_map(Some(target))?.id), FxHashSet::default());
+    while let Some(id) = pending.pop() {
+        let label = store.blocks_mut().label(id)?;
+        if label.kind != Kind::Data && (!label.cloned || shared.insert(id)) {
+            pending.extend(store.blocks_mut().node(id)?.children());
+        }
+    }
+    Ok(())
+}
 
 /// Discards the active tree and every later snapshot. The store must have no garbage.
 pub fn roll_back(store: &mut Store, target: Epoch) -> Result<()> {
@@ -34,9 +48,18 @@ pub fn finish(store: &mut Store) -> Result<()> {
         })?;
         let roots = store.roots();
         store.set_tree(roots.inode_map, roots.inode_count, next);
-        if next.is_none() { store.checkpoint()? } else { room::relieve(store)? }
+        if next.is_none() { store.or_stop(conclude)? } else { room::relieve(store)? }
     }
     Ok(())
+}
+
+/// The passes take a block's lifetime for the snapshots that have it. Where that may be wrong, all is counted again.
+fn conclude(store: &mut Store) -> Result<()> {
+    let (catalog, blocks) = store.catalog_mut();
+    if catalog.get::<()>(blocks, Family::IMPRECISE.key(0))?.is_some() {
+        recount::labels(store, &FxHashSet::default())?;
+    }
+    store.checkpoint()
 }
 
 /// Frees the blocks born after the target, and closes those that it holds as if it had been let go of.
@@ -47,10 +70,7 @@ fn reset(store: &mut Store, target: Epoch, mut next: BlockId) -> Result<Option<R
         catalog.records(blocks, Family::DEAD_LIST.from(target.next().0.into()), LABELS_PER_STEP)?;
     outdated.iter().try_for_each(|record| catalog.remove(blocks, record.key))?;
     for _ in 0..if outdated.is_empty() { LABELS_PER_STEP } else { 0 } {
-        let (labels, log) = blocks.labels();
-        let Some((id, label)) =
-            labels.table().next(log, next.get())?.and_then(|(id, label)| Some((BlockId::new(id)?, label)))
-        else {
+        let Some((id, label)) = blocks.next_label(next)? else {
             blocks.trash_mut().extend(root.map(|id| Release { id, epoch: target }));
             return Ok(Some(Rollback::Counting));
         };

@@ -6,7 +6,7 @@
 
 use super::Store;
 use crate::cleaner::{self, Outcome, Policy, Victim};
-use crate::format::{BLOCK_BYTES, Geometry};
+use crate::format::{BLOCK_BYTES, Family, Geometry};
 use crate::segments::{Candidate, Ledger, Ticket};
 use crate::{Error, Result};
 
@@ -76,6 +76,11 @@ pub fn content_bytes(stored: u64) -> u64 {
     stored / 33 * 32
 }
 
+/// The data that can still be written.
+pub fn free_content_bytes(store: &Store) -> u64 {
+    content_bytes(capacity_bytes(store.log().geometry()).saturating_sub(used_bytes(store)))
+}
+
 /// Fails unless `bytes` more data would fit under the capacity.
 pub fn afford(store: &mut Store, bytes: u64) -> Result<()> {
     if !is_affordable(store, Tier::Write, bytes) {
@@ -106,7 +111,10 @@ fn segments_needed(store: &Store, bytes: u64) -> usize {
         + 40 * blocks.trash().len() as u64
         + (64 << 10);
     // A large node may leave a quarter of a small segment unused.
-    (fresh.div_ceil(segment_bytes / 8 * 7) + 2 * (metadata / 2).div_ceil(segment_bytes - (64 << 10))) as usize
+    let segments =
+        fresh.div_ceil(segment_bytes / 8 * 7) + 2 * (metadata / 2).div_ceil(segment_bytes - (64 << 10));
+    // The purge-class heads may each enter a segment too, one of them with its mirror.
+    segments as usize + if store.log().space().has_secrets() { 3 } else { 0 }
 }
 
 fn backed_segments(geometry: Geometry, needed: usize, floor: usize) -> usize {
@@ -136,6 +144,11 @@ fn has_segments(store: &mut Store, bytes: u64, floor: usize) -> Result<bool> {
 pub fn has(store: &mut Store, tier: Tier, bytes: u64) -> Result<bool> {
     let floor = tier.floor(store.log().geometry());
     Ok(is_affordable(store, tier, bytes) && has_segments(store, bytes, floor)?)
+}
+
+/// Whether `bytes` can be written at all, even out of the cleaner's reserve.
+pub fn has_at_a_pinch(store: &mut Store, bytes: u64) -> Result<bool> {
+    Ok(is_affordable(store, Tier::Delete, bytes) && has_segments(store, bytes, 4)?)
 }
 
 /// Returns when an operation that writes `bytes` can start, or fails with `NoSpace`.
@@ -266,6 +279,11 @@ pub fn victims_for_headroom(store: &Store, max_utilisation: f64) -> Vec<Candidat
 
 /// Hands free segments back to the host, up to `limit` of them. Returns whether more may be left.
 pub fn give_back(store: &mut Store, limit: usize, thorough: bool) -> Result<bool> {
+    let (catalog, blocks) = store.catalog_mut();
+    // Free segments may hold earlier copies of what is becoming purge-class.
+    if !catalog.records(blocks, Family::REWRITE.all(), 1)?.is_empty() {
+        return Ok(false);
+    }
     let geometry = store.log().geometry();
     let kept = backed_segments(geometry, segments_needed(store, 1 << 20), Tier::Write.floor(geometry));
     Ok(store.blocks_mut().log_mut().give_back(kept, limit, thorough)? == limit)

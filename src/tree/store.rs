@@ -23,11 +23,13 @@ use crate::{Error, Result};
 /// Files whose pointer blocks may stay in memory. The least recently used beyond these is closed.
 const MAX_OPEN_TREES: usize = 1024;
 
-/// An inode of the active tree, or of a snapshot.
+/// A file of the live tree or of a snapshot, or one field of it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct FileId {
     pub(crate) snapshot: Option<Epoch>,
     pub(crate) inode: InodeNumber,
+    /// For one field of a view, its group.
+    pub(crate) group: Option<u8>,
 }
 
 impl FileId {
@@ -35,12 +37,12 @@ impl FileId {
     pub const ROOT: Self = Self::live(InodeNumber::ROOT);
 
     pub(crate) const fn live(inode: InodeNumber) -> Self {
-        Self { snapshot: None, inode }
+        Self { snapshot: None, inode, group: None }
     }
 
     /// Another inode of the same tree.
     pub(crate) fn sibling(self, inode: InodeNumber) -> Self {
-        Self { inode, ..self }
+        Self { inode, group: None, ..self }
     }
 
     /// The inode with this number in the same tree.
@@ -69,6 +71,14 @@ pub struct Store {
     steps: u64,
     committed_steps: u64,
     checkpointed_steps: u64,
+}
+
+fn is_secret(blocks: &Blocks, attributes: &Attributes) -> bool {
+    attributes.profile.reaches(blocks.superblock().purge.profile)
+}
+
+fn owner(blocks: &Blocks, number: InodeNumber, inode: &Inode) -> Owner {
+    Owner { secret: is_secret(blocks, &inode.attributes), ..inode.owner(number) }
 }
 
 impl Store {
@@ -165,6 +175,11 @@ impl Store {
 
     pub fn settings(&self) -> Settings {
         self.settings
+    }
+
+    /// Whether an inode is purge-class.
+    pub fn is_secret(&self, attributes: &Attributes) -> bool {
+        is_secret(&self.blocks, attributes)
     }
 
     pub fn inode_map(&self, snapshot: Option<Epoch>) -> Result<TreeRoot> {
@@ -264,6 +279,7 @@ impl Store {
             }
             Change::Put { record, .. } if record.value.len() > MAX_RECORD_BYTES => malformed,
             Change::Create { inode, attributes } => {
+                self.journal.is_secret |= self.is_secret(&attributes);
                 self.next_inode = self.next_inode.max(InodeNumber(inode.0 + 1));
                 self.inode_count = self.inode_count.wrapping_add(1);
                 inodes::set(&mut self.blocks, &mut self.inode_map, inode, Some(Inode::new(attributes)))
@@ -320,6 +336,7 @@ impl Store {
         let before = self.live(number)?;
         let mut inode = before;
         change(&mut self.blocks, &mut inode)?;
+        self.journal.is_secret |= self.is_secret(&before.attributes) || self.is_secret(&inode.attributes);
         if inode.data != before.data && inode.data.height > 0 {
             self.open_trees.put(number, ());
         }
@@ -336,7 +353,7 @@ impl Store {
         change: impl FnOnce(&mut Blocks, &mut TreeRoot, Owner) -> Result<()>,
     ) -> Result<()> {
         self.edit(number, |blocks, inode| {
-            let owner = inode.owner(number);
+            let owner = owner(blocks, number, inode);
             change(blocks, &mut inode.data, owner)
         })
     }
@@ -347,7 +364,8 @@ impl Store {
         change: impl FnOnce(&mut Blocks, &mut Index) -> Result<()>,
     ) -> Result<()> {
         self.edit(number, |blocks, inode| {
-            let mut index = Index { root: inode.index, kind: Kind::Index, owner: inode.owner(number) };
+            let mut index =
+                Index { root: inode.index, kind: Kind::Index, owner: owner(blocks, number, inode) };
             change(blocks, &mut index).map(|()| inode.index = index.root)
         })
     }
@@ -367,6 +385,7 @@ impl Store {
                 Ok(Some(id))
             })
         });
+        journal.is_secret |= self.journal.is_secret;
         self.journal = journal;
         result
     }
@@ -412,14 +431,19 @@ impl Store {
 
     fn write_back(&mut self, number: InodeNumber, mode: Mode) -> Result<bool> {
         let Some(inode) = self.find(FileId::live(number))? else { return Ok(false) };
-        write_back(&mut self.blocks, inode.data, inode.owner(number), mode)
+        let owner = owner(&self.blocks, number, &inode);
+        write_back(&mut self.blocks, inode.data, owner, mode)
     }
 
     /// Appends a commit. The caller has made sure that recovery will find it.
     pub(super) fn commit(&mut self) -> Result<Ticket> {
         self.blocks.write_buffers()?;
         let (labels, log) = self.blocks.labels();
-        let ticket = log.commit(&self.journal.take(), labels.next_block())?;
+        let ticket = log.commit(
+            &self.journal.take(),
+            std::mem::take(&mut self.journal.is_secret),
+            labels.next_block(),
+        )?;
         self.committed_steps = self.steps;
         Ok(ticket)
     }

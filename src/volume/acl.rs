@@ -1,4 +1,4 @@
-//! POSIX access control lists. The kernel enforces them; we keep them in step with the permission bits,
+//! POSIX access control lists. The kernel enforces them on its own requests; we keep them in step with the permission bits,
 //! and hand a directory's default list down to what is created in it.
 
 use zerocopy::little_endian::{U16, U32};
@@ -13,7 +13,9 @@ pub const DEFAULT: &[u8] = b"system.posix_acl_default";
 
 const VERSION: [u8; 4] = 2u32.to_le_bytes();
 const OWNER: u16 = 0x01;
+const USER: u16 = 0x02;
 const OWNING_GROUP: u16 = 0x04;
+const GROUP: u16 = 0x08;
 const MASK: u16 = 0x10;
 const OTHERS: u16 = 0x20;
 
@@ -84,6 +86,42 @@ pub(super) fn for_mode(tx: &mut Transaction<'_>, inode: &Inode, mode: u16) -> Re
     xattrs::read(tx, inode, ACCESS)?
         .map(|bytes| Ok(Acl::parse(&bytes)?.with_permission_bits(mode).bytes()))
         .transpose()
+}
+
+/// Whether the mode and the access list give the caller all the permission bits `wanted`.
+pub(super) fn permits(tx: &mut Transaction<'_>, inode: &Inode, wanted: u16) -> Result<bool> {
+    let (caller, Attributes { uid, gid, mode, .. }) = (tx.caller, inode.attributes);
+    let grants = |bits: u16| bits & wanted == wanted;
+    if caller.uid == uid {
+        return Ok(grants(mode >> 6));
+    }
+    let Some(acl) = xattrs::read(tx, inode, ACCESS)?.map(|bytes| Acl::parse(&bytes)).transpose()? else {
+        return Ok(grants(if caller.is_in_group(gid) { mode >> 3 } else { mode }));
+    };
+    let matching = |applies: &dyn Fn(u16, u32) -> bool| -> Vec<u16> {
+        acl.entries
+            .iter()
+            .filter(|entry| applies(entry.tag.get(), entry.id.get()))
+            .map(|entry| entry.permissions.get() & mode >> 3)
+            .collect()
+    };
+    let as_user = matching(&|tag, id| tag == USER && id == caller.uid);
+    let as_member = matching(&|tag, id| {
+        tag == GROUP && caller.is_in_group(id) || tag == OWNING_GROUP && caller.is_in_group(gid)
+    });
+    Ok([as_user, as_member, vec![mode]]
+        .into_iter()
+        .find(|class| !class.is_empty())
+        .is_some_and(|class| class.into_iter().any(grants)))
+}
+
+/// A file's access list as that of a directory: whoever may read or write may also search.
+pub fn searchable_where_usable(value: &[u8]) -> Result<Vec<u8>> {
+    let mut acl = Acl::parse(value)?;
+    acl.entries
+        .iter_mut()
+        .for_each(|entry| entry.permissions |= U16::new(u16::from(entry.permissions.get() & 6 != 0)));
+    Ok(acl.bytes())
 }
 
 /// The mode and the lists that a new file gets.

@@ -1,8 +1,9 @@
 //! Reading and setting a file's attributes.
 
-use super::{AccessTimes, Transaction, acl, content, xattrs};
+use super::cifs::fields;
+use super::{AccessTimes, Transaction, access, acl, content, xattrs};
 use crate::Result;
-use crate::format::{Attributes, BLOCK_BYTES, FileKind, Inode, InodeNumber, Timestamp};
+use crate::format::{Attributes, BLOCK_BYTES, FileKind, InodeNumber, Profile, Timestamp};
 use crate::tree::FileId;
 use crate::tree::room::{self, Tier};
 
@@ -40,6 +41,14 @@ pub struct Stat {
     pub created: Timestamp,
     /// For a directory, the one that it is in.
     pub parent: FileId,
+    /// The profile that guards it.
+    pub profile: Profile,
+    /// Whether its freed space is overwritten.
+    pub purge_class: bool,
+    /// Whether it outlives the mount.
+    pub recoverable: bool,
+    /// Whether its bytes are in fields that other views can change.
+    pub(crate) has_fields: bool,
 }
 
 /// The attributes to set. The rest stay.
@@ -62,8 +71,9 @@ pub struct AttributeChanges {
     pub strip_set_id: bool,
 }
 
+/// It checks no access.
 pub(super) fn stat(tx: &mut Transaction<'_>, file: FileId) -> Result<Stat> {
-    let Inode { attributes, data, .. } = tx.store.inode(file)?;
+    let inode = tx.store.inode(file)?;
     let Attributes {
         kind,
         mode,
@@ -78,9 +88,9 @@ pub(super) fn stat(tx: &mut Transaction<'_>, file: FileId) -> Result<Stat> {
         created,
         parent,
         ..
-    } = attributes;
-    let (allocated_bytes, parent) = (data.leaves.saturating_mul(BLOCK_BYTES as u64), file.sibling(parent));
-    Ok(Stat {
+    } = inode.attributes;
+    let profile = access::guard(tx, file, &inode.attributes)?;
+    let mut stat = Stat {
         file,
         kind,
         mode,
@@ -88,14 +98,31 @@ pub(super) fn stat(tx: &mut Transaction<'_>, file: FileId) -> Result<Stat> {
         gid,
         links,
         size_bytes,
-        allocated_bytes,
         device,
         accessed,
         modified,
         changed,
         created,
-        parent,
-    })
+        profile,
+        allocated_bytes: inode.data.leaves.saturating_mul(BLOCK_BYTES as u64),
+        parent: file.sibling(parent),
+        purge_class: profile.reaches(tx.store.blocks().superblock().purge.profile),
+        recoverable: !inode.attributes.has(Attributes::UNRECOVERABLE),
+        has_fields: inode.attributes.has(Attributes::HAS_FIELDS),
+    };
+    if stat.has_fields {
+        let parts = fields::parts(tx, file, &inode)?;
+        stat.allocated_bytes = parts.iter().fold(0, |sum, part| {
+            part.inode.data.leaves.saturating_mul(BLOCK_BYTES as u64).saturating_add(sum)
+        });
+        if let (Some(_), [only]) = (file.group, &parts[..]) {
+            (stat.size_bytes, stat.modified) =
+                (only.inode.attributes.size_bytes, only.inode.attributes.modified);
+            stat.mode &= if only.writable { 0o7777 } else { 0o7555 };
+        }
+    }
+    // A field is not a program, whatever its view is.
+    Ok(if file.group.is_some() { Stat { links: 1, mode: stat.mode & 0o666, ..stat } } else { stat })
 }
 
 /// One step that changes a live inode's attributes.
@@ -115,6 +142,11 @@ pub(super) fn without_set_id(mode: u16) -> u16 {
 
 pub(super) fn set(tx: &mut Transaction<'_>, file: FileId, changes: AttributeChanges) -> Result<Stat> {
     let (number, inode) = tx.mutable(file)?;
+    if file.group.is_some() {
+        // A field has its view's owner and mode. Editors set them as they were, which is no error.
+        changes.size_bytes.map_or(Ok(()), |size_bytes| content::resize(tx, file, size_bytes))?;
+        return stat(tx, file);
+    }
     let access_acl = changes.mode.map(|mode| acl::for_mode(tx, &inode, mode)).transpose()?.flatten();
     match changes.size_bytes {
         Some(size_bytes) => content::resize(tx, file, size_bytes)?,
@@ -141,12 +173,16 @@ pub(super) fn set(tx: &mut Transaction<'_>, file: FileId, changes: AttributeChan
 
 /// Sets the access time if that is due and there is room at hand. A read never waits for the cleaner.
 pub(super) fn note_access(tx: &mut Transaction<'_>, file: FileId) -> Result<()> {
-    if tx.access_times == AccessTimes::Never || !tx.is_writable() || file.snapshot.is_some() {
+    if tx.memory.access_times == AccessTimes::Never || !tx.is_writable() || file.snapshot.is_some() {
         return Ok(());
     }
     let attributes = tx.store.inode(file)?.attributes;
+    // For a purge-class file each new time would leave an old one to purge.
+    if attributes.has(Attributes::FROZEN) || tx.store.is_secret(&attributes) {
+        return Ok(());
+    }
     let (accessed, now) = (attributes.accessed, tx.now());
-    let is_due = tx.access_times == AccessTimes::Strict
+    let is_due = tx.memory.access_times == AccessTimes::Strict
         || accessed <= attributes.modified.max(attributes.changed)
         || now.seconds.saturating_sub(accessed.seconds) >= DAY_SECONDS;
     if is_due && room::has(tx.store, Tier::Write, 0).unwrap_or(false) {

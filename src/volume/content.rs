@@ -3,12 +3,14 @@
 //! No block has bytes past the end of its file, so making a file longer needs no write. Whatever an
 //! operation must read, it reads before its first step: a damaged block then fails that operation alone.
 
+use std::borrow::Cow;
 use std::ops::{Deref, Range};
 
-use super::{Transaction, attributes, xattrs};
+use super::cifs::fields::{self, Part};
+use super::{Notice, Transaction, xattrs};
 use crate::blocks::ReadPlan;
 use crate::format::{
-    Attributes, BLOCK_BYTES, Change, FileKind, Inode, InodeNumber, MAX_FILE_BLOCKS, MAX_FILE_BYTES,
+    Attributes, BLOCK_BYTES, Change, FileKind, InodeNumber, MAX_FILE_BLOCKS, MAX_FILE_BYTES,
 };
 use crate::tree::room::{self, Tier};
 use crate::tree::{FileId, pointers};
@@ -45,34 +47,65 @@ pub enum Allocation {
     Zero,
 }
 
-/// A read that no longer needs the volume's lock.
-pub(super) struct PlannedRead {
-    plan: ReadPlan,
-    range: Range<usize>,
-}
+/// A read that no longer needs the volume's lock: for each part, its blocks and the bytes wanted of them.
+pub(super) struct PlannedRead(Vec<(ReadPlan, Range<usize>)>);
 
 impl PlannedRead {
     pub fn read(self) -> Result<Bytes> {
-        Ok(Bytes { blocks: self.plan.read()?, range: self.range })
+        let mut parts = self.0.into_iter().map(|(plan, range)| Ok(Bytes { blocks: plan.read()?, range }));
+        let first = parts.next().transpose()?.unwrap_or_default();
+        parts.try_fold(first, |mut all, more: Result<Bytes>| {
+            all.blocks.truncate(all.range.end);
+            all.blocks.extend_from_slice(&more?);
+            Ok(Bytes { range: all.range.start..all.blocks.len(), ..all })
+        })
     }
 }
 
-fn require_file(inode: &Inode) -> Result<()> {
-    match inode.attributes.kind {
-        FileKind::File if inode.attributes.flags & Attributes::GUESSED != 0 => Err(Damage::Lost.into()),
-        FileKind::File => Ok(()),
-        FileKind::Directory => Err(Error::IsDirectory),
-        _ => Err(Error::invalid("not a regular file")),
-    }
+fn parts_of(tx: &mut Transaction<'_>, file: FileId, changes: bool) -> Result<Vec<Part>> {
+    let inode = if changes { tx.mutable(file)?.1 } else { tx.readable(file)? };
+    let parts = match inode.attributes.kind {
+        FileKind::File => fields::parts(tx, file, &inode)?,
+        FileKind::Symlink if !changes => fields::parts(tx, file, &inode)?,
+        FileKind::Directory => return Err(Error::IsDirectory),
+        _ => return Err(Error::invalid("not a regular file")),
+    };
+    let is_guessed = parts
+        .iter()
+        .map(|part| &part.inode)
+        .chain([&inode])
+        .any(|inode| inode.attributes.has(Attributes::GUESSED));
+    if is_guessed { Err(Damage::Lost.into()) } else { Ok(parts) }
 }
 
-fn mutable_file(tx: &mut Transaction<'_>, file: FileId) -> Result<(InodeNumber, Inode)> {
-    let (number, inode) = tx.mutable(file)?;
-    require_file(&inode).map(|()| (number, inode))
+pub(super) fn check_writable(part: &Part) -> Result<()> {
+    if part.writable {
+        Ok(())
+    } else {
+        Err(Error::refused(libc::EACCES, "the view may only read that field"))
+    }
 }
 
 fn end_of(offset: u64, length: u64) -> Result<u64> {
     offset.checked_add(length).filter(|&end| end <= MAX_FILE_BYTES).ok_or(Error::FileTooLarge)
+}
+
+/// Each part that a range touches, with that piece of the range in the part's own terms. The last part
+/// has all that lies past the end.
+fn pieces(parts: &[Part], range: Range<u64>) -> impl Iterator<Item = (&Part, Range<u64>)> {
+    parts.iter().enumerate().filter_map(move |(position, part)| {
+        let end = if position + 1 == parts.len() { range.end } else { range.end.min(part.end()) };
+        let start = range.start.max(part.start);
+        (start < end).then(|| (part, start - part.start..end - part.start))
+    })
+}
+
+fn size_of(parts: &[Part]) -> u64 {
+    parts.last().map_or(0, Part::end)
+}
+
+pub(super) fn size(tx: &mut Transaction<'_>, file: FileId) -> Result<u64> {
+    Ok(size_of(&parts_of(tx, file, false)?))
 }
 
 pub(super) fn plan_read(
@@ -81,109 +114,165 @@ pub(super) fn plan_read(
     offset: u64,
     length: usize,
 ) -> Result<PlannedRead> {
-    let inode = tx.store.inode(file)?;
-    if inode.attributes.kind != FileKind::Symlink {
-        require_file(&inode)?;
-    }
-    let length = inode.attributes.size_bytes.saturating_sub(offset).min(length as u64) as usize;
-    let start = if length == 0 { 0 } else { (offset % BLOCK) as usize };
-    let plan = tx.store.plan_read(file, &inode, offset / BLOCK, (start + length).div_ceil(BLOCK_BYTES))?;
-    Ok(PlannedRead { plan, range: start..start + length })
+    let parts = parts_of(tx, file, false)?;
+    let plans = pieces(&parts, offset..offset.saturating_add(length as u64).min(size_of(&parts))).map(
+        |(part, range)| {
+            let within =
+                (range.start % BLOCK) as usize..(range.start % BLOCK + range.end - range.start) as usize;
+            Ok((
+                tx.store.plan_read(
+                    part.file,
+                    &part.inode,
+                    range.start / BLOCK,
+                    within.end.div_ceil(BLOCK_BYTES),
+                )?,
+                within,
+            ))
+        },
+    );
+    plans.collect::<Result<_>>().map(PlannedRead)
 }
 
-/// Block `index` as it will be in a file of `size_bytes`, once `change` has been made to it.
-fn patched(
-    tx: &mut Transaction<'_>,
-    file: FileId,
-    index: u64,
+/// What is to become of one part.
+struct Edit<'a> {
+    part: Part,
+    /// New content from each of these blocks on, in the order of the file.
+    writes: Vec<(u64, Cow<'a, [u8]>)>,
+    holes: Range<u64>,
     size_bytes: u64,
-    change: impl FnOnce(&mut [u8]),
-) -> Result<Vec<u8>> {
-    let inode = tx.store.inode(file)?;
-    let mut block = tx.store.plan_read(file, &inode, index, 1)?.read()?;
-    change(&mut block);
-    block.truncate((size_bytes - index * BLOCK).min(BLOCK) as usize);
-    Ok(block)
 }
 
-/// Records a change of content.
-fn finish(tx: &mut Transaction<'_>, number: InodeNumber, size_bytes: u64) -> Result<()> {
-    xattrs::strip_capability(tx, number)?;
-    let now = tx.now();
-    attributes::update(tx, number, |attributes| {
-        attributes.size_bytes = size_bytes;
-        attributes.touch(now);
-    })
-}
-
-pub(super) fn write(tx: &mut Transaction<'_>, file: FileId, offset: u64, bytes: &[u8]) -> Result<()> {
-    let (number, inode) = mutable_file(tx, file)?;
-    let end = end_of(offset, bytes.len() as u64)?;
-    if bytes.is_empty() {
-        return Ok(());
+impl<'a> Edit<'a> {
+    fn new(part: &Part, size_bytes: u64) -> Result<Self> {
+        check_writable(part).map(|()| Self { part: *part, writes: Vec::new(), holes: 0..0, size_bytes })
     }
-    let size_bytes = inode.attributes.size_bytes.max(end);
-    let start = (offset % BLOCK) as usize;
-    let (head, rest) = bytes.split_at(if start == 0 { 0 } else { bytes.len().min(BLOCK_BYTES - start) });
-    let (middle, tail) =
-        rest.split_at(if end == size_bytes { rest.len() } else { rest.len() - rest.len() % BLOCK_BYTES });
-    let mut edges = Vec::new();
-    for (index, start, part) in [(offset / BLOCK, start, head), (end / BLOCK, 0, tail)] {
-        if !part.is_empty() {
-            edges.push((
-                index,
-                patched(tx, file, index, size_bytes, |block| {
-                    block[start..][..part.len()].copy_from_slice(part)
-                })?,
-            ));
+
+    /// Adds block `index` as it is now, with `change` made to it.
+    fn patch(&mut self, tx: &mut Transaction<'_>, index: u64, change: impl FnOnce(&mut [u8])) -> Result<()> {
+        let mut block = tx.store.plan_read(self.part.file, &self.part.inode, index, 1)?.read()?;
+        change(&mut block);
+        block.truncate((self.size_bytes - index * BLOCK).min(BLOCK) as usize);
+        self.writes.push((index, block.into()));
+        Ok(())
+    }
+
+    fn writing(tx: &mut Transaction<'_>, part: &Part, offset: u64, bytes: &'a [u8]) -> Result<Self> {
+        let end = offset + bytes.len() as u64;
+        let mut edit = Self::new(part, part.inode.attributes.size_bytes.max(end))?;
+        let start = (offset % BLOCK) as usize;
+        let (head, rest) = bytes.split_at(if start == 0 { 0 } else { bytes.len().min(BLOCK_BYTES - start) });
+        let (middle, tail) = rest.split_at(if end == edit.size_bytes {
+            rest.len()
+        } else {
+            rest.len() - rest.len() % BLOCK_BYTES
+        });
+        if !head.is_empty() {
+            edit.patch(tx, offset / BLOCK, |block| block[start..][..head.len()].copy_from_slice(head))?;
         }
+        edit.writes.extend((!middle.is_empty()).then_some((offset.div_ceil(BLOCK), middle.into())));
+        if !tail.is_empty() {
+            edit.patch(tx, end / BLOCK, |block| block[..tail.len()].copy_from_slice(tail))?;
+        }
+        Ok(edit)
     }
-    tx.reserve(Tier::Write, (middle.len() + edges.len() * BLOCK_BYTES + 128) as u64)?;
-    // In the order of the file, so that the log has it in that order.
-    let mut edges = edges.into_iter();
-    if let Some((index, block)) = (!head.is_empty()).then(|| edges.next()).flatten() {
-        tx.store.write_blocks(number, index, &block)?;
+
+    fn zeroing(tx: &mut Transaction<'_>, part: &Part, range: Range<u64>, size_bytes: u64) -> Result<Self> {
+        let (mut edit, old_bytes) = (Self::new(part, size_bytes)?, part.inode.attributes.size_bytes);
+        // What lies past the old end is zeros already, so the last block counts as wholly covered.
+        let end = if range.end >= old_bytes { MAX_FILE_BLOCKS * BLOCK } else { range.end };
+        let mut partial = vec![range.start / BLOCK, end / BLOCK];
+        partial.dedup();
+        for index in partial {
+            let within = |offset: u64| offset.saturating_sub(index * BLOCK).min(BLOCK) as usize;
+            let zeroed = within(range.start)..within(end);
+            let is_partial = !zeroed.is_empty() && zeroed.len() < BLOCK_BYTES && range.start < old_bytes;
+            if is_partial && pointers::get(tx.store.blocks_mut(), part.inode.data, 0, index)?.is_some() {
+                edit.patch(tx, index, |block| block[zeroed].fill(0))?;
+            }
+        }
+        Ok(Self { holes: range.start.div_ceil(BLOCK)..end / BLOCK, ..edit })
     }
-    if !middle.is_empty() {
-        tx.store.write_blocks(number, offset.div_ceil(BLOCK), middle)?;
-    }
-    edges.try_for_each(|(index, block)| tx.store.write_blocks(number, index, &block))?;
-    finish(tx, number, size_bytes)
 }
 
-/// Zeros `range`, in a file that is to have `size_bytes`, and sets that size.
-fn clear(
+/// Reserves room for the edits of `file`, and makes them.
+fn apply(tx: &mut Transaction<'_>, file: FileId, tier: Tier, edits: &[Edit<'_>]) -> Result<()> {
+    tx.reserve(
+        tier,
+        edits.iter().flat_map(|edit| &edit.writes).map(|(_, bytes)| bytes.len() as u64 + 128).sum(),
+    )?;
+    for Edit { part, writes, holes, size_bytes } in edits {
+        writes.iter().try_for_each(|(index, bytes)| tx.store.write_blocks(part.file.inode, *index, bytes))?;
+        if !holes.is_empty() {
+            tx.store.punch(part.file.inode, holes.clone())?;
+        }
+        finish(tx, part.file.inode, *size_bytes, Some(file))?;
+    }
+    Ok(())
+}
+
+/// Records a change to the content of a plain file or a field, which was made `through` that file.
+pub(super) fn finish(
     tx: &mut Transaction<'_>,
-    file: FileId,
-    inode: &Inode,
-    range: Range<u64>,
+    number: InodeNumber,
     size_bytes: u64,
+    through: Option<FileId>,
 ) -> Result<()> {
-    // What lies past the old end is zeros already, so the last block counts as wholly covered.
-    let end = if range.end >= inode.attributes.size_bytes { MAX_FILE_BLOCKS * BLOCK } else { range.end };
-    let mut partial = vec![range.start / BLOCK, end / BLOCK];
-    partial.dedup();
-    let mut edges = Vec::new();
-    for index in partial {
-        let within = |offset: u64| offset.saturating_sub(index * BLOCK).min(BLOCK) as usize;
-        let zeroed = within(range.start)..within(end);
-        let is_partial =
-            !zeroed.is_empty() && zeroed.len() < BLOCK_BYTES && range.start < inode.attributes.size_bytes;
-        if is_partial && pointers::get(tx.store.blocks_mut(), inode.data, 0, index)?.is_some() {
-            edges.push((index, patched(tx, file, index, size_bytes, |block| block[zeroed].fill(0))?));
+    let (mut attributes, now) = (tx.store.live(number)?.attributes, tx.now());
+    let before_bytes = std::mem::replace(&mut attributes.size_bytes, size_bytes);
+    attributes.touch(now);
+    tx.store.set_attributes(number, attributes)?;
+    // The kernel keeps its own cache of a file right when it writes to that very file.
+    let known = through.filter(|file| tx.is_kernel && file.group.is_none()).map(|file| file.inode);
+    if attributes.kind == FileKind::Field {
+        return fields::propagate(tx, number, before_bytes, known);
+    } else if known.is_none() {
+        tx.notify(Notice::Inode(number));
+    }
+    if attributes.has(Attributes::HAS_CAPABILITY) { xattrs::strip_capability(tx, number) } else { Ok(()) }
+}
+
+/// Writes each of the bytes at its offset in its file, in one step. The files are one, or fields of one.
+pub(super) fn write_all(tx: &mut Transaction<'_>, writes: &[(FileId, u64, &[u8])]) -> Result<()> {
+    let mut edits = Vec::new();
+    for &(file, offset, bytes) in writes {
+        let parts = parts_of(tx, file, true)?;
+        for (part, range) in pieces(&parts, offset..end_of(offset, bytes.len() as u64)?) {
+            let piece =
+                &bytes[(part.start + range.start - offset) as usize..][..(range.end - range.start) as usize];
+            edits.push(Edit::writing(tx, part, range.start, piece)?);
         }
     }
-    tx.reserve(tx.tier_for_removing(file.inode), (edges.len() * BLOCK_BYTES) as u64)?;
-    edges.iter().try_for_each(|(index, block)| tx.store.write_blocks(file.inode, *index, block))?;
-    if range.start.div_ceil(BLOCK) < end / BLOCK {
-        tx.store.punch(file.inode, range.start.div_ceil(BLOCK)..end / BLOCK)?;
-    }
-    finish(tx, file.inode, size_bytes)
+    writes
+        .first()
+        .filter(|_| !edits.is_empty())
+        .map_or(Ok(()), |write| apply(tx, write.0, Tier::Write, &edits))
 }
 
 pub(super) fn resize(tx: &mut Transaction<'_>, file: FileId, size_bytes: u64) -> Result<()> {
-    let (_, inode) = mutable_file(tx, file)?;
-    clear(tx, file, &inode, end_of(size_bytes, 0)?..u64::MAX, size_bytes)
+    let parts = parts_of(tx, file, true)?;
+    let last = &parts[parts.len() - 1];
+    let within = end_of(size_bytes, 0)?.checked_sub(last.start);
+    let within = within.ok_or_else(|| {
+        Error::refused(
+            libc::EPERM,
+            "only the last field of a view can be cut; edit the others under .varve/fields",
+        )
+    })?;
+    let edit = Edit::zeroing(tx, last, within..u64::MAX, within)?;
+    // Changing a part of a clone can take more than it frees.
+    apply(tx, file, if within == 0 { tx.tier_for_removing(last.file.inode) } else { Tier::Delete }, &[edit])
+}
+
+fn missing_blocks(tx: &mut Transaction<'_>, part: &Part, range: &Range<u64>) -> Result<u64> {
+    let (mut index, end, mut missing) = (range.start / BLOCK, range.end.div_ceil(BLOCK), 0);
+    while index < end {
+        let hole = pointers::next_hole(tx.store.blocks_mut(), part.inode.data, index)?;
+        index = pointers::next_leaf(tx.store.blocks_mut(), part.inode.data, hole)?
+            .unwrap_or(u64::MAX)
+            .max(hole + 1);
+        missing += index.min(end).saturating_sub(hole);
+    }
+    Ok(missing)
 }
 
 pub(super) fn allocate(
@@ -194,38 +283,42 @@ pub(super) fn allocate(
     how: Allocation,
     extends: bool,
 ) -> Result<()> {
-    let (number, inode) = mutable_file(tx, file)?;
-    let end = end_of(offset, length)?;
-    let size_bytes = inode.attributes.size_bytes.max(if extends { end } else { 0 });
-    if how == Allocation::Zero {
-        return clear(tx, file, &inode, offset..end, size_bytes);
+    let (parts, mut edits, mut missing) = (parts_of(tx, file, true)?, Vec::new(), 0u64);
+    for (part, range) in pieces(&parts, offset..end_of(offset, length)?) {
+        let size_bytes = part.inode.attributes.size_bytes.max(if extends { range.end } else { 0 });
+        if how == Allocation::Zero {
+            edits.push(Edit::zeroing(tx, part, range, size_bytes)?);
+        } else {
+            missing += missing_blocks(tx, part, &range)?;
+            edits.extend(
+                Some(Edit::new(part, size_bytes)?).filter(|_| size_bytes != part.inode.attributes.size_bytes),
+            );
+        }
     }
-    let mut missing = 0;
-    let mut index = offset / BLOCK;
-    while index < end.div_ceil(BLOCK) {
-        let hole = pointers::next_hole(tx.store.blocks_mut(), inode.data, index)?;
-        index =
-            pointers::next_leaf(tx.store.blocks_mut(), inode.data, hole)?.unwrap_or(u64::MAX).max(hole + 1);
-        missing += index.min(end.div_ceil(BLOCK)).saturating_sub(hole);
+    if how == Allocation::Check {
+        room::afford(tx.store, missing.saturating_mul(BLOCK))?;
     }
-    room::afford(tx.store, missing.saturating_mul(BLOCK))?;
-    tx.reserve(Tier::Write, 0)?;
-    if size_bytes == inode.attributes.size_bytes { Ok(()) } else { finish(tx, number, size_bytes) }
+    apply(tx, file, Tier::Delete, &edits)
 }
 
 /// The first offset from `offset` on that is data, or that is in a hole. The end counts as a hole.
 pub(super) fn seek(tx: &mut Transaction<'_>, file: FileId, offset: u64, wants_data: bool) -> Result<u64> {
-    let inode = tx.store.inode(file)?;
-    require_file(&inode)?;
-    let (size_bytes, blocks) = (inode.attributes.size_bytes, tx.store.blocks_mut());
-    if offset >= size_bytes {
-        return Err(Error::PastEnd);
+    let parts = parts_of(tx, file, false)?;
+    for (part, range) in pieces(&parts, offset..size_of(&parts)) {
+        let (blocks, root, from) = (tx.store.blocks_mut(), part.inode.data, range.start / BLOCK);
+        let index = if wants_data {
+            pointers::next_leaf(blocks, root, from)?
+        } else {
+            Some(pointers::next_hole(blocks, root, from)?)
+        };
+        if let Some(found) = index
+            .map(|index| index.saturating_mul(BLOCK).max(range.start))
+            .filter(|found| range.contains(found))
+        {
+            return Ok(part.start + found);
+        }
     }
-    let index = match wants_data {
-        true => pointers::next_leaf(blocks, inode.data, offset / BLOCK)?.ok_or(Error::PastEnd)?,
-        false => pointers::next_hole(blocks, inode.data, offset / BLOCK)?,
-    };
-    Ok(index.saturating_mul(BLOCK).clamp(offset, size_bytes))
+    Some(size_of(&parts)).filter(|&end| !wants_data && offset < end).ok_or(Error::PastEnd)
 }
 
 /// Copies the front of a range, and returns how much that was. Blocks are shared where they line up.
@@ -235,29 +328,41 @@ pub(super) fn copy(
     to: (FileId, u64),
     length: u64,
 ) -> Result<u64> {
-    let source = tx.store.inode(from.0)?;
-    require_file(&source)?;
-    let (number, inode) = mutable_file(tx, to.0)?;
-    let available = source.attributes.size_bytes.saturating_sub(from.1);
-    let length = length.min(available);
-    let end = end_of(to.1, length)?;
+    let (sources, targets) = (parts_of(tx, from.0, false)?, parts_of(tx, to.0, true)?);
+    let length = length.min(size_of(&sources).saturating_sub(from.1));
     if from.0 == to.0 && from.1.abs_diff(to.1) < length {
         return Err(Error::invalid("the two ranges overlap"));
     }
+    let Some((source, range)) = pieces(&sources, from.1..from.1 + length).next() else { return Ok(0) };
+    let Some((target, place)) = pieces(&targets, to.1..end_of(to.1, range.end - range.start)?).next() else {
+        return Ok(0);
+    };
+    let (length, old_bytes) = (place.end - place.start, target.inode.attributes.size_bytes);
     // A snapshot's blocks may be closed, and those under them would die with it.
-    let can_share = from.0.snapshot.is_none() && from.1 % BLOCK == to.1 % BLOCK;
-    let takes_short_block = length == available && end >= inode.attributes.size_bytes;
+    let can_share = from.0.snapshot.is_none()
+        && source.inode.attributes.profile == target.inode.attributes.profile
+        && range.start % BLOCK == place.start % BLOCK
+        && (source.file != target.file || range.start.abs_diff(place.start) >= length);
+    let takes_short_block =
+        range.start + length == source.inode.attributes.size_bytes && place.end >= old_bytes;
     let count = if takes_short_block { length.div_ceil(BLOCK) } else { length / BLOCK };
-    if !can_share || !from.1.is_multiple_of(BLOCK) || count == 0 {
-        let limit = if can_share { BLOCK - from.1 % BLOCK } else { MAX_WRITE_BYTES as u64 };
+    if !can_share || !range.start.is_multiple_of(BLOCK) || count == 0 {
+        let limit = if can_share { BLOCK - range.start % BLOCK } else { MAX_WRITE_BYTES as u64 };
         let bytes = plan_read(tx, from.0, from.1, length.min(limit) as usize)?.read()?;
-        return write(tx, to.0, to.1, &bytes).map(|()| bytes.len() as u64);
+        return write_all(tx, &[(to.0, to.1, &bytes)]).map(|()| bytes.len() as u64);
     }
-    let (source_first, first) = (from.1 / BLOCK, to.1 / BLOCK);
+    check_writable(target)?;
+    let (source_first, first) = (range.start / BLOCK, place.start / BLOCK);
     let piece = pointers::span(u8::from(source_first.abs_diff(first).is_multiple_of(pointers::span(1))));
     let count = count.min(MAX_CLONE_PIECES * piece);
     let length = length.min(count * BLOCK);
     tx.reserve(Tier::Write, count.min(MAX_CLONE_PIECES) * 128)?;
-    tx.store.change(Change::Clone { source: from.0.inode, source_first, inode: number, first, count })?;
-    finish(tx, number, inode.attributes.size_bytes.max(to.1 + length)).map(|()| length)
+    tx.store.change(Change::Clone {
+        source: source.file.inode,
+        source_first,
+        inode: target.file.inode,
+        first,
+        count,
+    })?;
+    finish(tx, target.file.inode, old_bytes.max(place.start + length), Some(to.0)).map(|()| length)
 }

@@ -6,12 +6,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
-use super::DirectoryEntry;
 use super::paths::Paths;
-use crate::Result;
+use super::{DirectoryEntry, Transaction, access};
 use crate::blocks::Blocks;
-use crate::format::{Attributes, BlockId, Epoch, Family, FileKind, IndexNode, Inode, InodeNumber, TreeRoot};
-use crate::tree::{FileId, Store, index, inodes, pointers};
+use crate::format::{Attributes, BlockId, Epoch, Family, IndexNode, Inode, InodeNumber, TreeRoot};
+use crate::tree::{FileId, index, inodes, pointers};
+use crate::{Result, security};
 
 /// How a path differs.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -96,14 +96,25 @@ fn is_modified(first: Inode, second: Inode) -> bool {
         != second
 }
 
-pub(super) fn between(store: &mut Store, trees: [Option<Epoch>; 2]) -> Result<Vec<Difference>> {
-    let maps = [store.inode_map(trees[0])?, store.inode_map(trees[1])?];
+pub(super) fn between(tx: &mut Transaction<'_>, trees: [Option<Epoch>; 2]) -> Result<Vec<Difference>> {
+    let maps = [tx.store.inode_map(trees[0])?, tx.store.inode_map(trees[1])?];
     let mut moves: BTreeMap<InodeNumber, [Vec<Name>; 2]> = BTreeMap::new();
     let mut modified = Vec::new();
-    for (number, versions) in changed_inodes(store.blocks_mut(), maps)? {
+    for (number, versions) in changed_inodes(tx.store.blocks_mut(), maps)? {
+        // What the caller is not cleared for, in either tree, is left out.
+        let clearance = access::clearance(tx);
+        let mut is_visible = true;
+        for (tree, inode) in trees.into_iter().zip(versions).filter_map(|(tree, inode)| Some((tree, inode?)))
+        {
+            let file = FileId { snapshot: tree, ..FileId::live(number) };
+            is_visible &= security::may_read(clearance, access::guard(tx, file, &inode.attributes)?);
+        }
+        if !is_visible {
+            continue;
+        }
         let indexes = versions
             .map(|inode| inode.filter(|inode| inode.attributes.is_directory()).and_then(|inode| inode.index));
-        for (side, entries) in changed_entries(store.blocks_mut(), indexes)?.into_iter().enumerate() {
+        for (side, entries) in changed_entries(tx.store.blocks_mut(), indexes)?.into_iter().enumerate() {
             entries
                 .into_iter()
                 .for_each(|(inode, name)| moves.entry(inode).or_default()[side].push((number, name)));
@@ -111,7 +122,7 @@ pub(super) fn between(store: &mut Store, trees: [Option<Epoch>; 2]) -> Result<Ve
         if let [Some(first), Some(second)] = versions {
             let is_named = first.attributes.links > 0
                 && second.attributes.links > 0
-                && second.attributes.kind != FileKind::Registry;
+                && second.attributes.kind.can_be_named();
             modified.extend((is_named && is_modified(first, second)).then_some(number));
         }
     }
@@ -119,13 +130,13 @@ pub(super) fn between(store: &mut Store, trees: [Option<Epoch>; 2]) -> Result<Ve
     let mut differences = Vec::new();
     for number in modified {
         differences.extend(
-            paths[1].find(store, number).map(|path| Difference { path, kind: DifferenceKind::Modified }),
+            paths[1].find(tx.store, number).map(|path| Difference { path, kind: DifferenceKind::Modified }),
         );
     }
     for names in moves.into_values() {
         let [mut removed, added] = [0, 1].map(|side| {
             let path = |(directory, name): &Name| {
-                Some(paths[side].find(store, *directory)?.join(super::paths::os_str(name)))
+                Some(paths[side].find(tx.store, *directory)?.join(super::paths::os_str(name)))
             };
             names[side].iter().filter_map(path).collect::<Vec<_>>()
         });

@@ -3,31 +3,32 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
 
+use super::cifs::{edits, fields, properties};
 use super::content::{self, MAX_WRITE_BYTES};
 use super::{
     Allocation, AttributeChanges, Bytes, DirectoryEntry, NewFile, RenameMode, Stat, Transaction, Volume,
-    XattrMode, attributes, names, paths, xattrs,
+    XattrMode, access, attributes, names, xattrs,
 };
 use crate::format::BLOCK_BYTES;
 use crate::tree::FileId;
 use crate::{Error, Result};
 
+fn hold_for_kernel(tx: &mut Transaction<'_>, file: FileId) {
+    if tx.is_kernel && file.snapshot.is_none() {
+        tx.memory.holds.hold(file.inode);
+    }
+}
+
 impl Volume {
     fn entry(&self, operation: impl FnOnce(&mut Transaction<'_>) -> Result<Stat>) -> Result<Stat> {
-        self.transact(|tx| operation(tx).inspect(|stat| self.hold_entry(tx, stat.file)))
-    }
-
-    fn hold_entry(&self, tx: &mut Transaction<'_>, file: FileId) {
-        if self.holds_entries() && file.snapshot.is_none() {
-            tx.holds.hold(file.inode);
-        }
+        self.transact(|tx| operation(tx).inspect(|stat| hold_for_kernel(tx, stat.file)))
     }
 
     /// Logs damage with the path of the file that it was met in.
     fn about<R>(&self, file: FileId, result: Result<R>) -> Result<R> {
         result.inspect_err(|error| {
             if error.is_unreadable()
-                && let Ok(path) = self.transact(|tx| Ok(paths::describe(tx.store, file)))
+                && let Ok(path) = self.transact(|tx| Ok(access::describe(tx, file)))
             {
                 log::error!("{path:?}: {error}");
             }
@@ -53,7 +54,7 @@ impl Volume {
 
     /// A file's attributes.
     pub fn stat(&self, file: FileId) -> Result<Stat> {
-        self.transact(|tx| attributes::stat(tx, file))
+        self.transact(|tx| tx.readable(file).and_then(|_| attributes::stat(tx, file)))
     }
 
     /// Sets attributes, and returns all of them as they then are.
@@ -88,6 +89,7 @@ impl Volume {
         mut take: impl FnMut(&DirectoryEntry, Option<&Stat>) -> bool,
     ) -> Result<()> {
         let list = |tx: &mut Transaction<'_>| {
+            tx.readable(directory)?;
             let entries = names::list(tx, directory, after, limit)?;
             attributes::note_access(tx, directory)?;
             for entry in entries {
@@ -96,7 +98,7 @@ impl Volume {
                 if !take(&entry, stat.as_ref()) {
                     break;
                 } else if with_attributes {
-                    self.hold_entry(tx, entry.file);
+                    hold_for_kernel(tx, entry.file);
                 }
             }
             Ok(())
@@ -108,6 +110,7 @@ impl Volume {
     #[doc(hidden)]
     pub fn strip_set_id(&self, file: FileId) -> Result<bool> {
         self.transact(|tx| {
+            let file = file.sibling(file.inode);
             let mode = tx.store.inode(file)?.attributes.mode;
             let changes = AttributeChanges { strip_set_id: true, ..Default::default() };
             Ok((attributes::without_set_id(mode) != mode)
@@ -150,14 +153,14 @@ impl Volume {
     /// Keeps a live file in being after its last name goes, as an open descriptor does.
     pub fn hold(&self, file: FileId) -> Result<()> {
         self.transact(|tx| {
-            tx.store.inode(file).map(|_| file.snapshot.map_or_else(|| tx.holds.hold(file.inode), drop))
+            tx.store.inode(file).map(|_| file.snapshot.map_or_else(|| tx.memory.holds.hold(file.inode), drop))
         })
     }
 
     /// Ends `count` holds. A file with no name and no hold is freed.
     pub fn let_go(&self, file: FileId, count: u64) -> Result<()> {
         self.transact(|tx| {
-            let is_free = file.snapshot.is_none() && tx.holds.let_go(file.inode, count);
+            let is_free = file.snapshot.is_none() && tx.memory.holds.let_go(file.inode, count);
             if is_free { names::free_orphan(tx, file.inode) } else { Ok(()) }
         })
     }
@@ -187,9 +190,22 @@ impl Volume {
     /// Writes the front of `bytes` in one operation, and returns how much that was: at most a MiB, and
     /// less if only less fits.
     pub fn write_some(&self, file: FileId, offset: u64, bytes: &[u8]) -> Result<usize> {
+        self.write_front(file, Some(offset), bytes)
+    }
+
+    /// Like [`Self::write_some`], at the end of the file as it is at that moment.
+    pub fn append_some(&self, file: FileId, bytes: &[u8]) -> Result<usize> {
+        self.write_front(file, None, bytes)
+    }
+
+    fn write_front(&self, file: FileId, offset: Option<u64>, bytes: &[u8]) -> Result<usize> {
+        let write = |tx: &mut Transaction<'_>, bytes: &[u8]| {
+            let offset = offset.map_or_else(|| content::size(tx, file), Ok)?;
+            content::write_all(tx, &[(file, offset, bytes)])
+        };
         let mut length = bytes.len().min(MAX_WRITE_BYTES);
         loop {
-            match self.transact(|tx| content::write(tx, file, offset, &bytes[..length])) {
+            match self.transact(|tx| write(tx, &bytes[..length])) {
                 Err(Error::NoSpace) if length > BLOCK_BYTES => {
                     length = (length / 2).next_multiple_of(BLOCK_BYTES)
                 }
@@ -228,14 +244,51 @@ impl Volume {
 
     /// The value of an extended attribute.
     pub fn xattr(&self, file: FileId, name: &[u8]) -> Result<Vec<u8>> {
-        self.transact(|tx| {
-            tx.store.inode(file).and_then(|inode| xattrs::read(tx, &inode, name))?.ok_or(Error::NoAttribute)
+        self.transact(|tx| match name.strip_prefix(properties::PREFIX) {
+            Some(property) => properties::read(tx, file, property),
+            None => {
+                tx.readable(file).and_then(|inode| xattrs::read(tx, &inode, name))?.ok_or(Error::NoAttribute)
+            }
         })
     }
 
     /// The names of a file's extended attributes.
     pub fn xattr_names(&self, file: FileId) -> Result<Vec<Vec<u8>>> {
-        self.transact(|tx| tx.store.inode(file).and_then(|inode| xattrs::names(tx, &inode)))
+        self.transact(|tx| {
+            tx.readable(file).and_then(|inode| {
+                if file.group.is_some() { Ok(Vec::new()) } else { xattrs::names(tx, &inode) }
+            })
+        })
+    }
+
+    /// Checks that the caller may open a file, and gives its attributes.
+    #[doc(hidden)]
+    pub fn check_open(&self, file: FileId, writes: bool) -> Result<Stat> {
+        self.transact(|tx| {
+            let inode = if writes { tx.mutable(file)?.1 } else { tx.readable(file)? };
+            if writes && file.group.is_some() {
+                content::check_writable(&fields::parts(tx, file, &inode)?[0])?;
+            }
+            attributes::stat(tx, file)
+        })
+    }
+
+    /// The directory for an editor's temporary files beside a view's fields. With `creates`, there is one.
+    #[doc(hidden)]
+    pub fn edits_of(&self, view: FileId, creates: bool) -> Result<Option<FileId>> {
+        self.transact(|tx| match creates {
+            true => edits::ensure(tx, view).map(Some),
+            false => tx
+                .readable(view)
+                .and_then(|inode| edits::find(tx, &inode))
+                .map(|found| found.map(|directory| view.sibling(directory))),
+        })
+    }
+
+    /// Gives a field the content of one of those files, and removes the file.
+    #[doc(hidden)]
+    pub fn replace_field(&self, field: FileId, edits: FileId, name: &[u8]) -> Result<()> {
+        self.transact(|tx| edits::replace(tx, field, edits, name))
     }
 
     /// Sets an extended attribute.

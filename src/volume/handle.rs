@@ -3,10 +3,15 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use super::classified::reclassify;
 use super::engine::Engine;
-use super::{Caller, Capacity, Options, Snapshots, Status, Transaction, names, status, workers};
+use super::transaction::Actor;
+use super::{
+    Alarm, Caller, Capacity, Cifs, Options, Security, Snapshots, Status, Transaction, Views, jobs, status,
+    thresholds, workers,
+};
 use crate::device::{Access, Device, HostDevice};
-use crate::format::ANCHOR_BYTES;
+use crate::format::{ANCHOR_BYTES, Job, Thresholds};
 use crate::segments::Ticket;
 use crate::tree::room::{self, Tier};
 use crate::tree::{Store, recover};
@@ -15,13 +20,12 @@ use crate::{Error, Result};
 /// An open volume. Clones share it, and it may be used from several threads.
 ///
 /// Each operation is atomic. It is durable after the next [`sync`](Self::sync), or once the volume is
-/// closed; dropping the last clone closes it too, but cannot report an error. Permission bits are kept
+/// closed; dropping the last clone closes it too, but cannot report an error. Permissions and profiles are kept
 /// but not enforced here, since whoever can open the image can read all of it.
 #[derive(Clone)]
 pub struct Volume {
     engine: Arc<Engine>,
-    caller: Caller,
-    holds_entries: bool,
+    actor: Actor,
 }
 
 impl Volume {
@@ -33,43 +37,51 @@ impl Volume {
 
     #[doc(hidden)]
     pub fn open_device(device: Arc<dyn Device>, options: &Options) -> Result<Self> {
-        let recovered = recover(device, options.settings()?)?;
+        let recovered = recover(device, options.passphrase.as_ref(), options.settings()?)?;
         if options.read_only {
-            return Ok(Self::over(recovered.whole()?, options));
+            let volume = Self::over(recovered.whole()?, options)?;
+            return match volume.transact(jobs::first_job) {
+                Ok(Some((_, Job::Reclassify { .. }))) => Err(Error::invalid(
+                    "a change of profile was cut off; mount it for writing once, which finishes that",
+                )),
+                _ => Ok(volume),
+            };
         }
         if !recovered.was_clean {
             log::info!("the volume was not unmounted; rolled {} commits forward", recovered.commits);
         }
-        let volume = Self::over(recovered.resume()?, options);
-        // The files are as safe without this, so it does not keep the volume from opening.
-        if let Err(error) = volume.free_orphans() {
-            log::warn!("cannot free the files that were deleted while open: {error}");
+        let was_rolling_back = recovered.store.roots().rollback.is_some();
+        let volume = Self::over(recovered.resume()?, options)?;
+        volume.transact(jobs::start_up)?;
+        if was_rolling_back {
+            volume.transact(reclassify::after_rollback).map(|()| volume)
+        } else {
+            Ok(volume)
         }
-        Ok(volume)
     }
 
     #[doc(hidden)]
-    pub fn over(store: Store, options: &Options) -> Self {
-        Self {
-            engine: Arc::new(Engine::new(store, options)),
-            caller: Caller::current(),
-            holds_entries: false,
-        }
+    pub fn over(store: Store, options: &Options) -> Result<Self> {
+        Ok(Self {
+            engine: Arc::new(Engine::new(store, options)?),
+            actor: Actor { caller: Caller::current(), is_kernel: false },
+        })
     }
 
     /// The same volume, with operations done on behalf of `caller`.
     pub fn acting_as(&self, caller: Caller) -> Self {
-        Self { caller, ..self.clone() }
+        Self { actor: Actor { caller, ..self.actor }, ..self.clone() }
     }
 
-    /// The same volume, on which each file that a lookup or a creation gives is held once.
+    /// The same volume, for the kernel's requests: each file that a lookup or a creation gives is held once.
     #[doc(hidden)]
-    pub fn holding_entries(&self) -> Self {
-        Self { holds_entries: true, ..self.clone() }
+    pub fn for_kernel(&self) -> Self {
+        Self { actor: Actor { is_kernel: true, ..self.actor }, ..self.clone() }
     }
 
-    pub(super) fn holds_entries(&self) -> bool {
-        self.holds_entries
+    #[doc(hidden)]
+    pub fn apart_from_kernel(&self) -> Self {
+        Self { actor: Actor { is_kernel: false, ..self.actor }, ..self.clone() }
     }
 
     pub(super) fn engine(&self) -> &Engine {
@@ -78,20 +90,46 @@ impl Volume {
 
     #[doc(hidden)]
     pub fn transact<R>(&self, operation: impl FnOnce(&mut Transaction<'_>) -> Result<R>) -> Result<R> {
-        self.engine.run(self.caller, false, operation)
+        self.engine.run(self.actor, false, operation)
     }
 
     /// One step of long work, after which any waiting operation goes first.
     pub(crate) fn step<R>(&self, operation: impl FnOnce(&mut Transaction<'_>) -> Result<R>) -> Result<R> {
-        self.engine.run(self.caller, true, operation)
+        self.engine.run(self.actor, true, operation)
     }
 
-    pub(super) fn free_orphans(&self) -> Result<()> {
-        let free_one = |tx: &mut Transaction<'_>| {
-            names::first_orphan(tx)?.map(|orphan| names::free_orphan(tx, orphan)).transpose()
-        };
-        while self.transact(free_one)?.is_some() {}
-        Ok(())
+    /// The volume's CIFs.
+    pub fn cifs(&self) -> Cifs<'_> {
+        Cifs(self)
+    }
+
+    /// Their views.
+    pub fn views(&self) -> Views<'_> {
+        Views(self)
+    }
+
+    /// Clearances, purge, expunge and the passphrase.
+    pub fn security(&self) -> Security<'_> {
+        Security(self)
+    }
+
+    /// The thresholds on free space.
+    pub fn thresholds(&self) -> Result<Thresholds> {
+        self.transact(|tx| Ok(tx.memory.monitor.thresholds))
+    }
+
+    /// Sets them, durably.
+    pub fn set_thresholds(&self, thresholds: Thresholds) -> Result<()> {
+        self.transact(|tx| thresholds::set(tx, thresholds))
+    }
+
+    /// The crossing of a threshold, if there was one after the alarm numbered `seen`. For `None`, one that
+    /// still stands and that nobody has been given. Also gives the number to ask with next.
+    pub fn poll_thresholds(&self, seen: Option<u64>) -> Result<(Option<Alarm>, u64)> {
+        self.transact(|tx| {
+            tx.memory.monitor.observe(tx.store);
+            Ok(tx.memory.monitor.poll(seen))
+        })
     }
 
     /// The volume's snapshots.
@@ -103,7 +141,12 @@ impl Volume {
     #[doc(hidden)]
     pub fn commit(&self) -> Result<Ticket> {
         self.transact(|tx| match tx.is_writable() {
-            true => room::commit(tx.store),
+            // A journal that tells of purge-class files is dead as soon as it is written.
+            true => room::commit(tx.store).inspect(|_| {
+                if !tx.store.log().space().to_purge().is_empty() {
+                    tx.wake_cleaner()
+                }
+            }),
             false if self.engine.queue().is_stopped() => Err(Error::Stopped),
             false => Ok(Ticket::default()),
         })
@@ -163,8 +206,11 @@ impl Volume {
         self.transact(status::status)
     }
 
-    /// Makes everything durable and marks the volume clean. Operations on its clones fail from then on.
+    /// Finishes the purge, makes everything durable and marks the volume clean. Operations on its clones
+    /// fail from then on.
     pub fn close(self) -> Result<()> {
-        self.engine.close()
+        let is_writable = self.transact(|tx| Ok(tx.is_writable())).unwrap_or(false);
+        let purged = if is_writable { self.security().purge() } else { Ok(()) };
+        self.engine.close().and(purged)
     }
 }

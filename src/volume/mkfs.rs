@@ -10,8 +10,9 @@ use super::{Caller, Options};
 use crate::blocks::Blocks;
 use crate::device::{Access, Device, HostDevice};
 use crate::format::{
-    ANCHOR_BYTES, Attributes, Checkpoint, Codec, Features, FileKind, Geometry, InodeNumber, MAX_LABEL_BYTES,
-    MAX_VOLUME_BYTES, MIN_VOLUME_BYTES, PAGE_BYTES, Superblock,
+    ANCHOR_BYTES, Attributes, Checkpoint, Cipher, Codec, Cost, Features, FileKind, Geometry, InodeNumber,
+    MAX_LABEL_BYTES, MAX_VOLUME_BYTES, MIN_VOLUME_BYTES, PAGE_BYTES, Passphrase, Profile, PurgePolicy,
+    Superblock, UnlockedKey, WrappedKey,
 };
 use crate::segments::anchor;
 use crate::tree::Store;
@@ -29,6 +30,12 @@ pub struct FormatOptions {
     pub compression: Codec,
     /// Overwrite whatever is there.
     pub force: bool,
+    /// Encrypt the volume, with a key that this passphrase wraps.
+    pub passphrase: Option<Passphrase>,
+    /// A CIF is purge-class when any part of its profile reaches this one's. Without it, the highest.
+    pub purge_profile: Option<Profile>,
+    /// How often freed purge-class space is overwritten, from 1 to 35. Without it, once.
+    pub purge_passes: Option<u8>,
     /// Makes ids and times follow from a seed, for tests that must repeat.
     #[doc(hidden)]
     pub seed: Option<u64>,
@@ -46,6 +53,10 @@ impl FormatOptions {
             Err(Error::invalid(format!(
                 "a label has at most {MAX_LABEL_BYTES} bytes, and no control characters"
             )))
+        } else if self.purge_passes.is_some_and(|passes| !(1..=35).contains(&passes)) {
+            Err(Error::invalid("a purge has from 1 to 35 passes"))
+        } else if self.passphrase == Some(Passphrase::new("")) {
+            Err(Error::invalid("the passphrase is empty"))
         } else if self.size_bytes.is_none() && present_bytes == 0 {
             Err(Error::invalid("a new image needs a size, such as --size 4G"))
         } else if !(MIN_VOLUME_BYTES..=MAX_VOLUME_BYTES).contains(&size_bytes) {
@@ -106,7 +117,8 @@ pub fn format_device(device: Arc<dyn Device>, options: &FormatOptions) -> Result
         options.checked_size(device.size_bytes().map_err(Error::device("find its size"))?)?,
     );
     let owner = Caller::current();
-    let superblock = Superblock {
+    let default = PurgePolicy::default();
+    let mut superblock = Superblock {
         features: Features::default(),
         volume_id: random(options.seed)?,
         salt: random(options.seed.map(|seed| !seed))?,
@@ -114,7 +126,18 @@ pub fn format_device(device: Arc<dyn Device>, options: &FormatOptions) -> Result
         codec: options.compression,
         owner_uid: owner.uid,
         label: options.label.clone(),
+        purge: PurgePolicy {
+            profile: options.purge_profile.unwrap_or(default.profile),
+            passes: options.purge_passes.unwrap_or(default.passes),
+        },
+        wrapped_key: None,
+        key: UnlockedKey::default(),
     };
+    if let Some(passphrase) = &options.passphrase {
+        let (cipher, cost) = (Cipher::generate()?, options.seed.map_or(Cost::USUAL, |_| Cost::TRIVIAL));
+        superblock.wrapped_key = Some(WrappedKey::new(&cipher, passphrase, cost, &superblock.identity())?);
+        superblock.key.0 = Some(Arc::new(cipher));
+    }
     anchor::allocate(&*device, geometry)?;
     for anchor in geometry.anchors() {
         device.write(anchor.0, &[0; ANCHOR_BYTES as usize]).map_err(Error::device("clear an anchor"))?;

@@ -5,18 +5,23 @@
 //! 1. The volume's one lock, in [`engine`]. Every operation runs whole under it.
 //! 2. A read pin. It is taken under the volume's lock and may outlive it, but its holder never takes
 //!    that lock again, because a checkpoint waits for the pins while it holds the lock.
-//! 3. The write queue's own locks, under which nothing else is taken.
+//! 3. The purger's lock. Like a pin it may outlive the volume's lock, and its holder never takes that again.
+//! 4. The write queue's own locks, under which nothing else is taken.
 //!
 //! Reading data, writing runs, the flush of an fsync and the cleaner's reading need no lock but their own.
 
+mod access;
 mod acl;
 pub(crate) mod attributes;
+pub(crate) mod cifs;
+mod classified;
 mod content;
 mod diff;
 mod engine;
 mod files;
 mod handle;
 mod holds;
+mod jobs;
 mod mkfs;
 pub(crate) mod named;
 pub(crate) mod names;
@@ -25,19 +30,26 @@ pub(crate) mod paths;
 mod retention;
 mod snapshots;
 mod status;
+mod thresholds;
+mod transaction;
 mod workers;
 pub(crate) mod xattrs;
 
-pub use acl::ACCESS as ACCESS_ACL;
+pub use acl::{ACCESS as ACCESS_ACL, searchable_where_usable};
 pub use attributes::{AttributeChanges, Stat};
+pub use cifs::{
+    Access, CifId, CifInfo, Cifs, FieldInfo, FieldRequest, NewCif, Save, SavedCif, ViewInfo, Views,
+};
+pub use classified::{Expungement, Security};
 pub use content::{Allocation, Bytes};
 pub use diff::{Difference, DifferenceKind};
-pub use engine::{Caller, Notice, Transaction};
 pub use handle::Volume;
 pub use mkfs::{FormatOptions, format, format_device};
 pub use names::{DirectoryEntry, NewFile, RESERVED_NAME, RenameMode};
 pub use options::{AccessTimes, Options};
 pub use snapshots::{SnapshotInfo, Snapshots};
 pub use status::{Capacity, Status};
+pub use thresholds::Alarm;
+pub use transaction::{Caller, Notice, Transaction};
 pub use workers::Workers;
 pub use xattrs::XattrMode;

@@ -16,7 +16,7 @@ pub struct Slot {
 }
 
 pub fn find(tx: &mut Transaction<'_>, inode: &Inode, family: Family, name: &[u8]) -> Result<Slot> {
-    let positions = tx.hasher.positions(name);
+    let positions = tx.hasher().positions(name);
     let mut free = *positions.start();
     let found = tx.store.scan(inode, family.key(free)..=family.key(*positions.end()), |record| {
         free += u64::from(record.key.major == free);

@@ -2,10 +2,11 @@
 //!
 //! A directory's size is the number of its entries, and its link count is two and its subdirectories.
 
-use super::{Stat, Transaction, acl, attributes, named};
+use super::cifs::{edits, fields, saves};
+use super::{Notice, Stat, Transaction, acl, attributes, jobs, named};
 use crate::format::{
     Attributes, BLOCK_BYTES, Change, DecodeError, Family, FileKind, Inode, InodeNumber, Key, MAX_NAME_BYTES,
-    Named, Record, Target, Timestamp, decode,
+    Named, Profile, Record, Target, Timestamp, decode,
 };
 use crate::tree::FileId;
 use crate::tree::room::Tier;
@@ -31,12 +32,14 @@ pub struct NewFile<'a> {
     pub device: u32,
     /// The target of a symbolic link.
     pub target: &'a [u8],
+    /// A higher profile than the directory's, for a CIF.
+    pub(crate) profile: Option<Profile>,
 }
 
 impl<'a> NewFile<'a> {
     /// A file of any kind but a symbolic link.
     pub fn new(kind: FileKind, mode: u16) -> Self {
-        Self { kind, mode, umask: 0, device: 0, target: &[] }
+        Self { kind, mode, umask: 0, device: 0, target: &[], profile: None }
     }
 
     /// A symbolic link.
@@ -74,11 +77,28 @@ pub struct DirectoryEntry {
 impl DirectoryEntry {
     pub(crate) fn decode(directory: FileId, record: &Record) -> Result<Self, DecodeError> {
         let Named { name, value: Target { inode, kind } } = decode("directory entry", &record.value)?;
-        if validate(name).is_err() || kind == FileKind::Registry {
+        if validate(name).is_err() || !kind.can_be_named() {
             return Err(DecodeError("directory entry"));
         }
         Ok(Self { name: name.to_vec(), file: directory.sibling(inode), kind, position: record.key.major })
     }
+}
+
+/// The inode that a record names or owns.
+pub fn owned_by(record: &Record) -> Option<InodeNumber> {
+    match record.key.family {
+        Family::ENTRY => decode::<Named<'_, Target>>("", &record.value).ok().map(|named| named.value.inode),
+        family => decode("", &record.value).ok().filter(|_| family.attaches()),
+    }
+}
+
+pub fn all_owned_by(tx: &mut Transaction<'_>, inode: &Inode) -> Result<Vec<InodeNumber>> {
+    let mut owned = Vec::new();
+    tx.store.scan(inode, Key::ALL, |record| {
+        owned.extend(owned_by(record));
+        None::<()>
+    })?;
+    Ok(owned)
 }
 
 fn validate(name: &[u8]) -> Result<()> {
@@ -136,6 +156,11 @@ impl<'a> Spot<'a> {
             Some(target) => named::put(tx, number, self.key, self.name, target)?,
             None => tx.store.delete(number, self.key)?,
         }
+        tx.announce(|| Notice::Entry(number, self.name.to_vec()));
+        [Some(number), self.target.map(|old| old.inode)]
+            .into_iter()
+            .flatten()
+            .for_each(|inode| tx.announce(|| Notice::Inode(inode)));
         let is_directory = |target: Option<Target>| {
             i32::from(target.is_some_and(|target| target.kind == FileKind::Directory))
         };
@@ -156,8 +181,10 @@ fn read_directory(tx: &mut Transaction<'_>, directory: FileId) -> Result<Inode> 
 }
 
 pub fn lookup(tx: &mut Transaction<'_>, directory: FileId, name: &[u8]) -> Result<Stat> {
-    let target = Spot::find(tx, directory, name)?.target.ok_or(Error::NotFound)?;
-    attributes::stat(tx, directory.sibling(target.inode))
+    tx.readable(directory)?;
+    let file = directory.sibling(Spot::find(tx, directory, name)?.target.ok_or(Error::NotFound)?.inode);
+    tx.readable(file)?;
+    attributes::stat(tx, file)
 }
 
 /// Up to `limit` of the entries after position `after`.
@@ -185,7 +212,7 @@ fn create_inode(
     links: u32,
 ) -> Result<InodeNumber> {
     let is_link = new.kind == FileKind::Symlink;
-    if new.kind == FileKind::Registry || is_link == new.target.is_empty() {
+    if !new.kind.can_be_named() || is_link == new.target.is_empty() {
         return Err(Error::invalid("only a symbolic link has a target, and it must have one"));
     } else if new.target.len() >= BLOCK_BYTES {
         return Err(Error::NameTooLong);
@@ -200,7 +227,8 @@ fn create_inode(
         links,
         size_bytes: new.target.len() as u64,
         device: new.device,
-        profile: parent.attributes.profile,
+        profile: new.profile.unwrap_or(parent.attributes.profile),
+        flags: parent.attributes.flags & Attributes::UNRECOVERABLE,
         ..Attributes::new(new.kind, directory.inode, tx.now())
     };
     if parent.attributes.mode & SET_GROUP_ID != 0 {
@@ -228,25 +256,87 @@ pub fn create_unnamed(tx: &mut Transaction<'_>, directory: FileId, new: NewFile<
     tx.mutable(directory)?;
     let parent = read_directory(tx, directory)?;
     let inode = create_inode(tx, directory, &parent, NewFile { kind: FileKind::File, ..new }, 0)?;
-    tx.holds.hold(inode);
+    tx.memory.holds.hold(inode);
     set_orphan(tx, inode, true)?;
     attributes::stat(tx, FileId::live(inode))
 }
 
+/// Checks that an inode may get a name at `spot`, coming `from` a directory if it is renamed. Returns
+/// whether that takes a view out of its CIF.
+fn check_may_enter(
+    tx: &mut Transaction<'_>,
+    number: InodeNumber,
+    from: Option<&Spot<'_>>,
+    spot: &Spot<'_>,
+) -> Result<bool> {
+    let (inode, into) = (tx.mutable(FileId::live(number))?.1, &spot.parent.attributes);
+    let attributes = &inode.attributes;
+    let is_pinned = attributes.has(Attributes::HAS_FIELDS | Attributes::SAVED);
+    if from.map_or(is_pinned && attributes.parent == spot.directory.inode, |from| {
+        from.directory == spot.directory
+    }) {
+        return Ok(false);
+    }
+    let is_scratch = |attributes: &Attributes| attributes.has(Attributes::UNRECOVERABLE);
+    let refusal = if is_scratch(from.map_or(attributes, |from| &from.parent.attributes)) != is_scratch(into) {
+        "nothing is moved or linked into or out of an unrecoverable CIF"
+    } else if !attributes.profile.dominates(into.profile)
+        || !attributes.is_directory() && attributes.profile != into.profile
+    {
+        "nothing is moved or linked across profiles"
+    } else if attributes.has(Attributes::SAVED) || fields::is_bound(tx, &inode)? {
+        "a view that is saved, or has several fields or a shared one, stays in its CIF"
+    } else {
+        return Ok(is_pinned);
+    };
+    Err(Error::refused(libc::EXDEV, format!("{refusal}; copy it")))
+}
+
+fn arrive(
+    tx: &mut Transaction<'_>,
+    inode: InodeNumber,
+    directory: FileId,
+    leaves_cif: bool,
+    now: Timestamp,
+) -> Result<()> {
+    if leaves_cif {
+        fields::fold(tx, inode)?;
+    }
+    attributes::update(tx, inode, |attributes| {
+        (attributes.parent, attributes.changed) = (directory.inode, now)
+    })
+}
+
+/// Frees an inode, with the fields and the temporary files that only it has.
+fn free(tx: &mut Transaction<'_>, number: InodeNumber) -> Result<()> {
+    let inode = tx.store.live(number)?;
+    fields::view(tx, &inode)?.map_or(Ok(()), |view| fields::release(tx, number, &view))?;
+    edits::find(tx, &inode)?.map_or(Ok(()), |directory| jobs::doom(tx, directory))?;
+    tx.store.change(Change::Remove { inode: number })
+}
+
 pub fn link(tx: &mut Transaction<'_>, file: FileId, directory: FileId, name: &[u8]) -> Result<Stat> {
     let spot = Spot::vacant(tx, directory, name)?;
-    if file.snapshot.is_some() {
-        return Err(Error::refused(libc::EXDEV, "a file in a snapshot cannot get a new name; copy it"));
+    if file.snapshot.is_some()
+        || file.group.is_some()
+        || tx.store.inode(file)?.attributes.has(Attributes::FROZEN)
+    {
+        return Err(Error::refused(
+            libc::EXDEV,
+            "a field, or a file in a snapshot or a version, cannot get a new name; copy it",
+        ));
     }
     let (inode, Inode { attributes: before, .. }) = tx.mutable(file)?;
     if before.is_directory() {
         return Err(Error::refused(libc::EPERM, "a directory has only one name"));
     }
     let links = before.links.checked_add(1).ok_or(Error::TooManyLinks)?;
+    let leaves = check_may_enter(tx, inode, None, &spot)?;
     tx.reserve(Tier::Write, NAME_BYTES)?;
     let now = tx.now();
     spot.set(tx, Some(Target { inode, kind: before.kind }), now)?;
-    tx.store.set_attributes(inode, Attributes { links, changed: now, parent: directory.inode, ..before })?;
+    arrive(tx, inode, directory, leaves, now)?;
+    attributes::update(tx, inode, |attributes| attributes.links = links)?;
     if before.links == 0 {
         set_orphan(tx, inode, false)?;
     }
@@ -254,7 +344,7 @@ pub fn link(tx: &mut Transaction<'_>, file: FileId, directory: FileId, name: &[u
 }
 
 fn set_orphan(tx: &mut Transaction<'_>, inode: InodeNumber, is_orphan: bool) -> Result<()> {
-    tx.holds.set_orphan(inode, is_orphan);
+    tx.memory.holds.set_orphan(inode, is_orphan);
     let key = Family::ORPHAN.key(inode.0);
     if is_orphan {
         tx.store.put(InodeNumber::REGISTRY, key, Vec::new())
@@ -268,33 +358,45 @@ pub fn free_orphan(tx: &mut Transaction<'_>, inode: InodeNumber) -> Result<()> {
     let is_nameless = tx.store.find(FileId::live(inode))?.is_some_and(|orphan| orphan.attributes.links == 0);
     tx.reserve(Tier::Rescue, 0)?;
     set_orphan(tx, inode, false)?;
-    if is_nameless { tx.store.change(Change::Remove { inode }) } else { Ok(()) }
-}
-
-pub fn first_orphan(tx: &mut Transaction<'_>) -> Result<Option<InodeNumber>> {
-    let registry = tx.store.live(InodeNumber::REGISTRY)?;
-    tx.store.scan(&registry, Family::ORPHAN.all(), |record| Some(InodeNumber(record.key.major)))
+    if is_nameless { free(tx, inode) } else { Ok(()) }
 }
 
 /// Checks that the name of `target` can go, for a caller that expects a directory or anything else.
 fn check_removable(tx: &mut Transaction<'_>, target: Target, expects_directory: bool) -> Result<()> {
-    let attributes = tx.store.live(target.inode)?.attributes;
+    let inode = tx.readable(FileId::live(target.inode))?;
+    let attributes = inode.attributes;
     match (attributes.is_directory(), expects_directory) {
         (true, false) => Err(Error::IsDirectory),
         (false, true) => Err(Error::NotDirectory),
         (true, true) if attributes.size_bytes > 0 => Err(Error::NotEmpty),
+        (true, true) if !tx.keys(&inode, Family::VERSION)?.is_empty() => {
+            Err(Error::refused(libc::ENOTEMPTY, "the CIF has earlier versions"))
+        }
+        _ if attributes.has(Attributes::SAVED) => Err(Error::refused(
+            libc::EBUSY,
+            "the view is named in its CIF's checkpoint, and only a save removes it",
+        )),
         _ => Ok(()),
     }
 }
 
 /// Accounts for a name that an inode has lost.
-fn drop_link(tx: &mut Transaction<'_>, inode: InodeNumber, now: Timestamp) -> Result<()> {
+pub fn drop_link(tx: &mut Transaction<'_>, inode: InodeNumber, now: Timestamp) -> Result<()> {
     let before = tx.store.live(inode)?.attributes;
     let links = if before.is_directory() { 0 } else { before.links.saturating_sub(1) };
-    if links == 0 && !tx.holds.is_held(inode) {
-        return tx.store.change(Change::Remove { inode });
+    if links == 0 && before.has(Attributes::HAS_FIELDS) {
+        fields::leave_chain(tx, inode)?;
+    } else if before.is_directory() {
+        // An expunge can leave a checkpoint that names no view.
+        saves::end(tx, inode)?;
     }
-    tx.store.set_attributes(inode, Attributes { links, changed: now, ..before })?;
+    if before.is_directory() && before.has(Attributes::UNRECOVERABLE) {
+        tx.store.delete(InodeNumber::REGISTRY, Family::UNRECOVERABLE.key(inode.0))?;
+    }
+    if links == 0 && !tx.memory.holds.is_held(inode) {
+        return free(tx, inode);
+    }
+    attributes::update(tx, inode, |attributes| (attributes.links, attributes.changed) = (links, now))?;
     if links == 0 { set_orphan(tx, inode, true) } else { Ok(()) }
 }
 
@@ -350,19 +452,27 @@ pub fn rename(
         (_, Some(other)) => check_removable(tx, other, moved.kind == FileKind::Directory)?,
         (_, None) => {}
     }
-    tx.store.live(moved.inode)?;
+    let other = destination.target.map(|other| tx.store.live(other.inode)).transpose()?;
+    if mode == RenameMode::Replace
+        && other.map(|other| fields::is_bound(tx, &other)).transpose()? == Some(true)
+    {
+        return Err(Error::refused(
+            libc::EPERM,
+            "a view with several fields, or a shared one, is edited under .varve/fields",
+        ));
+    }
+    let swapped = destination.target.filter(|_| mode == RenameMode::Exchange);
+    let leaves = check_may_enter(tx, moved.inode, Some(&source), &destination)?;
+    let other_leaves =
+        swapped.map(|other| check_may_enter(tx, other.inode, Some(&destination), &source)).transpose()?
+            == Some(true);
     tx.reserve(Tier::Delete, NAME_BYTES)?;
     let now = tx.now();
-    let arrive = |tx: &mut Transaction<'_>, target: Target, directory: FileId| {
-        attributes::update(tx, target.inode, |attributes| {
-            (attributes.parent, attributes.changed) = (directory.inode, now)
-        })
-    };
-    source.set(tx, destination.target.filter(|_| mode == RenameMode::Exchange), now)?;
+    source.set(tx, swapped, now)?;
     destination.set(tx, Some(moved), now)?;
-    arrive(tx, moved, to.0)?;
+    arrive(tx, moved.inode, to.0, leaves, now)?;
     match destination.target {
-        Some(other) if mode == RenameMode::Exchange => arrive(tx, other, from.0),
+        Some(other) if mode == RenameMode::Exchange => arrive(tx, other.inode, from.0, other_leaves, now),
         Some(other) => drop_link(tx, other.inode, now),
         None => Ok(()),
     }

@@ -2,10 +2,10 @@
 
 use std::time::SystemTime;
 
+use crate::Result;
 use crate::cleaner::Policy;
-use crate::format::Timestamp;
+use crate::format::{Passphrase, Timestamp, random_bytes};
 use crate::tree::Settings;
-use crate::{Error, Result};
 
 /// When reading a file sets its access time.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -32,6 +32,8 @@ pub struct Options {
     pub access_times: AccessTimes,
     /// How the cleaner picks segments.
     pub policy: Policy,
+    /// For an encrypted volume.
+    pub passphrase: Option<Passphrase>,
     /// Makes times and nonces follow from a seed, for tests that must repeat.
     #[doc(hidden)]
     pub seed: Option<u64>,
@@ -44,6 +46,7 @@ impl Default for Options {
             cache_bytes: 128 << 20,
             access_times: AccessTimes::default(),
             policy: Policy::default(),
+            passphrase: None,
             seed: None,
         }
     }
@@ -62,12 +65,9 @@ impl Options {
 }
 
 pub(super) fn random<const N: usize>(seed: Option<u64>) -> Result<[u8; N]> {
+    let Some(seed) = seed else { return random_bytes() };
     let mut bytes = [0; N];
-    match seed {
-        Some(seed) => fastrand::Rng::with_seed(seed).fill(&mut bytes),
-        None => getrandom::fill(&mut bytes)
-            .map_err(|error| Error::device("get random bytes")(std::io::Error::other(error.to_string())))?,
-    }
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
     Ok(bytes)
 }
 

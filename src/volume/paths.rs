@@ -7,7 +7,8 @@ use std::path::PathBuf;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::DirectoryEntry;
-use crate::format::{Epoch, Family, InodeNumber};
+use super::names::owned_by;
+use crate::format::{Epoch, Family, InodeNumber, Key};
 use crate::tree::{FileId, Store, inodes};
 
 /// The names in one tree, learnt a directory at a time. Damage makes it find fewer, and never fails it.
@@ -30,13 +31,23 @@ impl Paths {
     }
 
     fn file(&self, inode: InodeNumber) -> FileId {
-        FileId { snapshot: self.snapshot, inode }
+        FileId { snapshot: self.snapshot, inode, group: None }
     }
 
     fn search(&mut self, store: &mut Store, directory: InodeNumber) {
         let file = self.file(directory);
         if let (true, Ok(inode)) = (self.searched.insert(directory), store.inode(file)) {
-            let _ = store.scan(&inode, Family::ENTRY.all(), |record| {
+            let _ = store.scan(&inode, Key::ALL, |record| {
+                let hidden = match record.key.family {
+                    Family::ENTRY => None,
+                    Family::VERSION => Some(format!(".varve/versions/{}", record.key.major)),
+                    Family::SAVE_COPY => Some(".varve/saved".into()),
+                    _ => return None,
+                };
+                if let Some(path) = hidden {
+                    self.names.insert(owned_by(record)?, (directory, path.into()));
+                    return None;
+                }
                 let entry = DirectoryEntry::decode(file, record).ok()?;
                 if entry.kind == crate::FileKind::Directory || self.wanted.contains(&entry.file.inode) {
                     self.names.entry(entry.file.inode).or_insert((directory, entry.name));
@@ -80,6 +91,19 @@ impl Paths {
 
     /// The path by which the inode is reached on a mount, or its number if it has no name.
     pub fn describe(&mut self, store: &mut Store, inode: InodeNumber) -> PathBuf {
+        // A field goes by the first view that includes it.
+        let view = store
+            .inode(self.file(inode))
+            .ok()
+            .and_then(|field| store.records(&field, Family::INCLUDER.all(), 1).ok()?.pop());
+        let inode = view.map_or(inode, |record| InodeNumber(record.key.major));
+        if self.wanted.insert(inode) {
+            self.searched.retain(|&directory| {
+                store
+                    .inode(FileId { snapshot: self.snapshot, ..FileId::live(inode) })
+                    .is_ok_and(|found| found.attributes.parent != directory)
+            });
+        }
         let path = self.find(store, inode).unwrap_or_else(|| format!("/(inode {inode})").into());
         match self.snapshot.and_then(|epoch| store.catalog().snapshots().get(&epoch)) {
             Some(snapshot) => PathBuf::from("/.varve/snapshots")

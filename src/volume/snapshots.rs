@@ -1,6 +1,7 @@
 //! Snapshots by name: creating, listing, deleting, comparing and rolling back.
 
-use super::{Difference, Notice, Transaction, Volume, diff, retention};
+use super::classified::reclassify;
+use super::{Difference, Notice, Transaction, Volume, access, diff, jobs, retention};
 use crate::format::{Epoch, Family, MAX_NAME_BYTES, Retention, Timestamp};
 use crate::tree::room::{self, Tier};
 use crate::tree::{FileId, rollback};
@@ -55,7 +56,7 @@ fn create(tx: &mut Transaction<'_>, name: &str, created: Timestamp, automatic: b
 fn delete(tx: &mut Transaction<'_>, epoch: Epoch) -> Result<()> {
     tx.reserve(Tier::Rescue, 0)?;
     tx.store.change_catalog(|catalog, blocks| catalog.remove_snapshot(blocks, epoch))?;
-    tx.notify(Notice::SnapshotDeleted(epoch));
+    tx.notify(Notice::History(Some(epoch)));
     Ok(())
 }
 
@@ -87,6 +88,16 @@ impl Snapshots<'_> {
     /// The root directory of a snapshot.
     pub fn root(self, name: &str) -> Result<FileId> {
         self.0.transact(|tx| Ok(FileId { snapshot: Some(epoch_of(tx, name)?), ..FileId::ROOT }))
+    }
+
+    /// A live directory as a snapshot has it, if the caller could have come to it then.
+    #[doc(hidden)]
+    pub fn past_of(self, directory: FileId, root: FileId) -> Result<FileId> {
+        let past = root.sibling(directory.inode);
+        self.0.transact(|tx| match tx.store.find(past)? {
+            Some(inode) if inode.attributes.links > 0 => access::require_path(tx, past).map(|()| past),
+            _ => Err(Error::NotFound),
+        })
     }
 
     /// All snapshots, oldest first.
@@ -123,7 +134,7 @@ impl Snapshots<'_> {
     pub fn diff(self, from: &str, to: Option<&str>) -> Result<Vec<Difference>> {
         self.0.transact(|tx| {
             let trees = [Some(epoch_of(tx, from)?), to.map(|to| epoch_of(tx, to)).transpose()?];
-            diff::between(tx.store, trees)
+            diff::between(tx, trees)
         })
     }
 
@@ -132,17 +143,18 @@ impl Snapshots<'_> {
         self.0.transact(|tx| {
             let epoch = epoch_of(tx, name)?;
             tx.require_writable()?;
-            if !tx.holds.is_empty() {
+            if !tx.memory.holds.is_empty() {
                 return Err(Error::refused(
                     libc::EBUSY,
                     "files are open; a rollback needs the volume to itself",
                 ));
             }
+            rollback::verify(tx.store, epoch)?;
             room::collect_all(tx.store)?;
             tx.reserve(Tier::Rescue, 0)?;
             tx.store.or_stop(|store| rollback::roll_back(store, epoch))
         })?;
-        self.0.free_orphans()
+        self.0.transact(|tx| jobs::start_up(tx).and_then(|()| reclassify::after_rollback(tx)))
     }
 
     /// The rule for automatic snapshots.

@@ -2,10 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Transaction;
-use crate::Result;
-use crate::format::Codec;
-use crate::tree::room;
+use super::classified::purge;
+use super::{Transaction, access, paths};
+use crate::format::{Codec, Family, InodeNumber, Thresholds};
+use crate::tree::{FileId, room};
+use crate::{Result, security};
 
 /// Space in the terms of `df`: bytes of file content, after what summaries and labels take.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,6 +47,22 @@ pub struct Status {
     pub freeing: bool,
     /// How new data is stored.
     pub compression: Codec,
+    /// Whether it is encrypted.
+    pub encrypted: bool,
+    /// A CIF is purge-class when any part of its profile reaches this one's.
+    pub purge_profile: String,
+    /// How often its freed space is overwritten.
+    pub purge_passes: u8,
+    /// The size of the segments that are still to be overwritten.
+    pub purge_pending_bytes: u64,
+    /// Whether blocks from before a raise are still being moved to purge-class segments.
+    pub purge_rewriting: bool,
+    /// Purge-class bytes that were deleted, and that snapshots still hold.
+    pub purge_held_bytes: u64,
+    /// The thresholds on free space.
+    pub thresholds: Thresholds,
+    /// The paths of the unrecoverable CIFs that the caller can reach.
+    pub unrecoverable: Vec<String>,
     /// Whether changes are refused.
     pub read_only: bool,
     /// Whether that is because a write or a flush failed.
@@ -70,7 +87,7 @@ pub(super) fn capacity(tx: &Transaction<'_>) -> Capacity {
     let total = room::capacity_bytes(tx.store.log().geometry());
     Capacity {
         total_bytes: room::content_bytes(total),
-        free_bytes: room::content_bytes(total.saturating_sub(room::used_bytes(tx.store))),
+        free_bytes: room::free_content_bytes(tx.store),
         files: tx.store.roots().inode_count.saturating_sub(1),
     }
 }
@@ -80,9 +97,25 @@ fn uuid(bytes: [u8; 16]) -> String {
     [0..8, 8..12, 12..16, 16..20, 20..32].map(|part| &digits[part]).join("-")
 }
 
+fn unrecoverable(tx: &mut Transaction<'_>) -> Result<Vec<String>> {
+    let registry = tx.store.live(InodeNumber::REGISTRY)?;
+    let mut paths = Vec::new();
+    for directory in
+        tx.keys(&registry, Family::UNRECOVERABLE)?.into_iter().map(|number| FileId::live(InodeNumber(number)))
+    {
+        let profile = tx.store.inode(directory)?.attributes.profile;
+        if security::may_read(access::clearance(tx), profile) && access::require_path(tx, directory).is_ok() {
+            paths.push(paths::describe(tx.store, directory).to_string_lossy().into_owned());
+        }
+    }
+    Ok(paths)
+}
+
 pub(super) fn status(tx: &mut Transaction<'_>) -> Result<Status> {
     let (catalog, blocks) = tx.store.catalog_mut();
     let (_, snapshot_bytes) = catalog.unique_bytes(blocks)?;
+    let (purge_rewriting, purge_held_bytes, unrecoverable) =
+        (purge::is_rewriting(tx)?, purge::held_bytes(tx)?, unrecoverable(tx)?);
     let (superblock, log) = (tx.store.blocks().superblock(), tx.store.log());
     let (geometry, space, traffic) = (log.geometry(), log.space(), log.traffic());
     let occupied_bytes =
@@ -99,6 +132,14 @@ pub(super) fn status(tx: &mut Transaction<'_>) -> Result<Status> {
         snapshots: tx.store.catalog().snapshots().len(),
         freeing: tx.store.has_garbage(),
         compression: superblock.codec,
+        encrypted: superblock.wrapped_key.is_some(),
+        purge_profile: superblock.purge.profile.to_string(),
+        purge_passes: superblock.purge.passes,
+        purge_pending_bytes: space.to_purge().len() as u64 * u64::from(geometry.segment_bytes),
+        purge_rewriting,
+        purge_held_bytes,
+        thresholds: tx.memory.monitor.thresholds,
+        unrecoverable,
         read_only: !tx.is_writable(),
         failed: log.queue().is_stopped(),
         segment_bytes: geometry.segment_bytes,

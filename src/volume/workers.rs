@@ -8,6 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 use crossbeam_channel::{Receiver, Sender, TryRecvError, select};
 
 use super::Volume;
+use super::classified::purge;
 use crate::cleaner::{Outcome, Policy, Victim};
 use crate::segments::Candidate;
 use crate::tree::room::{self, Tier};
@@ -108,16 +109,25 @@ fn keep_time(volume: &Volume, running: &Running) {
 
 fn clean(volume: &Volume, running: &Running) {
     let (mut steps_before, mut fruitless_at) = (0, None);
-    let mut active = Instant::now();
+    let (mut active, mut next_purge) = (Instant::now(), Instant::now());
     loop {
         report("clean", do_chores(volume, running, &mut fruitless_at));
+        let is_purging = volume.transact(purge::is_pending).unwrap_or(false);
+        if is_purging && Instant::now() >= next_purge {
+            let start = Instant::now();
+            let left = purge::run(volume, &|| running.is_on());
+            // Each round rewrites what is live beside the dead bytes, so it must leave time for other work.
+            next_purge = Instant::now()
+                + if matches!(left, Ok(0)) { (2 * start.elapsed()).clamp(TICK, IDLE) } else { 6 * IDLE };
+            report("purge", left.map(drop));
+        }
         let Ok(steps) = volume.transact(|tx| Ok(tx.store.steps())) else { return };
         if std::mem::replace(&mut steps_before, steps) != steps {
             active = Instant::now();
         } else if active.elapsed() >= IDLE {
             report("return space to the host", settle(volume, false));
         }
-        if !running.wait(volume.engine().chores(), IDLE / 2) {
+        if !running.wait(volume.engine().chores(), if is_purging { TICK } else { IDLE / 2 }) {
             return;
         }
     }
@@ -149,7 +159,7 @@ fn collect_step(volume: &Volume) -> Result<bool> {
 }
 
 /// Empties the victims and frees them. Returns whether more segments were freed than it entered.
-fn round(volume: &Volume, victims: Vec<Candidate>) -> Result<bool> {
+pub(super) fn round(volume: &Volume, victims: Vec<Candidate>) -> Result<bool> {
     let queue = volume.engine().queue();
     queue.write_through(queue.last())?;
     let reader = volume.transact(|tx| Ok(tx.store.log().reader().clone()))?;

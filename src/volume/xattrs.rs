@@ -2,6 +2,7 @@
 
 use serde_bytes::Bytes;
 
+use super::cifs::properties;
 use super::{Transaction, acl, attributes, named};
 use crate::format::{
     Attributes, Family, Inode, InodeNumber, MAX_NAME_BYTES, MAX_XATTR_VALUE_BYTES, Named, decode,
@@ -92,6 +93,9 @@ pub(super) fn set(
         return Err(Error::refused(libc::E2BIG, "an attribute's value has at most 64 KiB"));
     }
     let (value, permissions) = match name {
+        _ if name.starts_with(properties::PREFIX) || file.group.is_some() => {
+            return Err(Error::refused(libc::EOPNOTSUPP, "that attribute cannot be set"));
+        }
         acl::ACCESS => acl::split_access(value)
             .map(|(needed, permissions)| (needed.then_some(value), Some(permissions)))?,
         acl::DEFAULT => acl::check_default(&inode, value).map(|needed| (needed.then_some(value), None))?,
@@ -119,13 +123,21 @@ pub(super) fn set(
     }
     tx.reserve(Tier::Write, 2 * (512 + value.map_or(0, <[u8]>::len)) as u64)?;
     store(tx, number, name, value)?;
-    permissions.map_or(Ok(()), |bits| {
-        attributes::update(tx, number, |attributes| attributes.mode = attributes.mode & !0o777 | bits)
+    let Some(bits) = permissions else { return Ok(()) };
+    // As with chmod, a caller outside the file's group does not get to keep its set-group-id bit.
+    let keeps_group = inode.attributes.mode & 0o2000 == 0
+        || tx.caller.is_unrestricted()
+        || tx.caller.is_in_group(inode.attributes.gid);
+    attributes::update(tx, number, |attributes| {
+        attributes.mode = attributes.mode & if keeps_group { 0o7000 } else { 0o5000 } | bits
     })
 }
 
 pub(super) fn remove(tx: &mut Transaction<'_>, file: FileId, name: &[u8]) -> Result<()> {
     let (number, inode) = tx.mutable(file)?;
+    if file.group.is_some() {
+        return Err(Error::NoAttribute);
+    }
     // Removing an ACL that is not there succeeds on Linux.
     if read(tx, &inode, name)?.is_none() && ![acl::ACCESS, acl::DEFAULT].contains(&name) {
         return Err(Error::NoAttribute);

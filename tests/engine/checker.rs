@@ -2,10 +2,11 @@
 
 use varvefs::check::{Finding, Invariant};
 use varvefs::format::{
-    Attributes, BlockId, Change, Epoch, Family, InodeNumber, Kind, Label, Node, Owner, Stamp, Usage,
+    Attributes, BlockId, Change, Epoch, Family, Inclusion, InodeNumber, Kind, Label, Node, Owner, Usage,
+    View, encode,
 };
 use varvefs::tree::{Store, pointers};
-use varvefs::{FileId, Result, Volume};
+use varvefs::{Access, FieldRequest, FileId, Result, Volume};
 
 use crate::model::State;
 use crate::support::*;
@@ -58,7 +59,7 @@ impl Scene {
     /// Points slot 4 of a file's pointer block at another block, and counts nothing.
     fn repoint(&self, file: FileId, target: BlockId) {
         let (id, place) =
-            (block_id(&self.volume, file, 1, 0), Owner { inode: number(file), version: 0 }.at(1, 0));
+            (block_id(&self.volume, file, 1, 0), Owner { inode: number(file), ..Owner::NONE }.at(1, 0));
         self.plant(|store| {
             pointers::edit(store.blocks_mut(), id, place, |pointers| pointers.slots[4] = Some(target))
         });
@@ -167,7 +168,7 @@ fn a_closed_block_that_is_in_no_dead_list() {
 fn a_wrong_count_of_leaves() {
     let scene = Scene::new();
     let (block, place) =
-        (block_id(&scene.volume, scene.c, 1, 0), Owner { inode: number(scene.c), version: 0 }.at(1, 0));
+        (block_id(&scene.volume, scene.c, 1, 0), Owner { inode: number(scene.c), ..Owner::NONE }.at(1, 0));
     scene.plant(|store| pointers::edit(store.blocks_mut(), block, place, |pointers| pointers.leaves = 9));
     scene.expect_harmless(&Finding::LeafCount { block, recorded: 9, found: 5 });
 }
@@ -180,7 +181,7 @@ fn a_summary_that_names_another_owner() {
         pointers::edit(
             store.blocks_mut(),
             block,
-            Owner { inode: InodeNumber(99), version: 0 }.at(1, 0),
+            Owner { inode: InodeNumber(99), ..Owner::NONE }.at(1, 0),
             |_| (),
         )
     });
@@ -200,11 +201,7 @@ fn wrong_segment_usage() {
         })
         .unwrap();
     scene.plant(|store| {
-        store
-            .blocks_mut()
-            .log_mut()
-            .space_mut()
-            .set_usage(segment, Usage { live_bytes: 7, youngest: Stamp(1) });
+        store.blocks_mut().log_mut().space_mut().set_usage(segment, Usage { live_bytes: 7, ..usage });
         Ok(())
     });
     scene.expect_harmless(&Finding::SegmentUsage {
@@ -289,4 +286,74 @@ fn a_check_never_writes() {
     crashed.take_events();
     assert_eq!(fsck(&crashed).findings.len(), 1);
     assert!(crashed.take_events().is_empty());
+}
+
+/// The CIF `/d` with its view `c`, a successor `b` that may read their one field, and an earlier version.
+fn with_views() -> (Scene, [InodeNumber; 3]) {
+    let scene = Scene::new();
+    let mut request = FieldRequest::default();
+    (request.from, request.included) = (Some(b"c".to_vec()), vec![("body".into(), Access::Read)]);
+    let successor = scene.volume.views().create(scene.d, b"b", &request).unwrap();
+    scene.volume.cifs().new_version(scene.d, false).unwrap();
+    let field = InodeNumber(scene.volume.views().show(scene.d, b"b").unwrap().fields[0].id);
+    let first = number(scene.c);
+    (scene, [first, number(successor), field])
+}
+
+fn expect_with_views_whole(scene: Scene, expected: &Finding) {
+    let volume = scene.expect(expected);
+    assert!(["d/c", "d/b"].iter().all(|path| content_at(&volume, path) == noise(4, 20_000)));
+}
+
+#[test]
+fn faults_in_fields_and_predecessors() {
+    let (scene, [_, _, field]) = with_views();
+    scene.change(ROOT.numbered(field.0), |attributes| attributes.links = 1);
+    expect_with_views_whole(scene, &Finding::FieldCount { inode: field, recorded: 1, found: 2 });
+
+    let (scene, [_, successor, _]) = with_views();
+    scene.change(ROOT.numbered(successor.0), |attributes| attributes.size_bytes = 3);
+    expect_with_views_whole(
+        scene,
+        &Finding::ViewSize { inode: successor, recorded_bytes: 3, found_bytes: 20_000 },
+    );
+
+    let (scene, [first, successor, _]) = with_views();
+    let key = Family::SUCCESSOR.key(successor.0);
+    scene.plant(|store| store.delete(first, key));
+    expect_with_views_whole(
+        scene,
+        &Finding::BackReference { inode: first, other: successor, is_due: true, key },
+    );
+
+    let (scene, [first, successor, field]) = with_views();
+    let view = |predecessor, writable| {
+        encode(&View { predecessor, fields: vec![Inclusion { group: 0, field, writable, inherited: true }] })
+    };
+    scene.plant(|store| store.put(first, Family::VIEW.key(0), view(None, false)));
+    scene.plant(|store| store.put(successor, Family::VIEW.key(0), view(Some(first), true)));
+    expect_with_views_whole(scene, &Finding::Predecessor { inode: successor });
+
+    let (scene, [first, _, field]) = with_views();
+    scene.plant(|store| store.change(Change::Remove { inode: field }));
+    assert!(scene.expect(&Finding::MissingField { inode: first, field }).resolve("lost+found/d/c").is_ok());
+}
+
+#[test]
+fn a_version_that_is_not_earlier() {
+    let (scene, _) = with_views();
+    let inode = number(scene.d);
+    scene.plant(|store| store.delete(inode, Family::CIF.key(0)));
+    expect_with_views_whole(scene, &Finding::VersionChain { inode, version: 1 });
+}
+
+#[test]
+fn a_file_below_the_profile_of_its_cif() {
+    let scene = Scene::new();
+    let (file, least) = (scene.c, "secret".parse().unwrap());
+    scene.change(scene.d, |attributes| attributes.profile = least);
+    assert_eq!(
+        scene.expect(&Finding::Profile { inode: number(file), least }).stat(file).unwrap().profile,
+        least
+    );
 }

@@ -9,7 +9,8 @@ use fastrand::Rng;
 use varvefs::check::{self, Finding, Loss};
 use varvefs::device::Device;
 use varvefs::format::{
-    BlockId, ENTRY_BYTES, HEADER_BYTES, INODE_SLOTS, Kind, LABEL_TABLE_LEVELS, Location, SegmentNumber,
+    BlockId, ENTRY_BYTES, HEADER_BYTES, INODE_SLOTS, Kind, LABEL_TABLE_LEVELS, Location, SEALING_BYTES,
+    SegmentNumber,
 };
 use varvefs::segments::{PageKey, Run};
 use varvefs::tree::pointers;
@@ -45,8 +46,12 @@ fn needs(disk: &Disk, volume: &Volume, runs: &BTreeMap<u64, Run>, id: BlockId) -
     let location = location(volume, id);
     let (&start, run) = runs.range(..location.address.0).next_back().unwrap();
     let entries = span(run.entries.last().unwrap().location).end;
-    let summary =
-        [start..start + HEADER_BYTES as u64, entries..entries + (run.entries.len() * ENTRY_BYTES) as u64];
+    let summary = [
+        start..start + HEADER_BYTES as u64,
+        entries
+            ..entries
+                + (run.entries.len() * ENTRY_BYTES + passphrase_of(disk).map_or(0, |_| SEALING_BYTES)) as u64,
+    ];
     let pages = (0..LABEL_TABLE_LEVELS)
         .map(|level| label_page(volume, PageKey { level, number: id.get() >> (5 * (level + 1)) }));
     let label_pages = pages.map(|page| spans(page, &[span(page)])).collect();
@@ -88,7 +93,7 @@ impl Specimen {
         }
         pair.run(&Operation::Remount);
         pair.volume.close().unwrap();
-        let volume = Volume::open_device(pair.disk.clone(), &Options::read_only()).unwrap();
+        let volume = try_open(&pair.disk, Options::read_only()).unwrap();
         let reader = volume.transact(|tx| Ok(tx.store.log().reader().clone())).unwrap();
         let runs_of = |segment| {
             reader
@@ -209,6 +214,7 @@ fn named(loss: &Loss) -> Option<&Path> {
         Loss::Bytes { path, .. }
         | Loss::Metadata { path }
         | Loss::Gone { path }
+        | Loss::Unsaved { path, .. }
         | Loss::Nameless { path }
         | Loss::Guessed { path } => Some(path),
         Loss::RecentChanges => None,
@@ -252,7 +258,7 @@ fn randomly_damaged_images_give_no_wrong_byte_and_are_repaired() {
         let (_, specimen) = specimen.get_or_insert_with(|| (seed / 50, Specimen::new(seed / 50)));
         let disk = specimen.disk.copy();
         let damage = inflict(&disk, &mut Rng::with_seed(seed));
-        if let Ok(volume) = Volume::open_device(disk.clone(), &Options::read_only()) {
+        if let Ok(volume) = try_open(&disk, Options::read_only()) {
             files(&specimen.state.live)
                 .for_each(|(number, node)| _ = reads_right(&volume, ROOT.numbered(number), node));
             assert_snapshots_read_right(&volume, &specimen.state);
@@ -366,10 +372,7 @@ fn either_anchor_restores_the_other_and_the_log_stands_in_for_all_checkpoints() 
         assert_eq!(repair(&disk), []);
     }
     [0, back].into_iter().for_each(|anchor| whole.write(anchor + 4096, &[0; 8192]).unwrap());
-    assert!(matches!(
-        Volume::open_device(whole.clone(), &options(0)),
-        Err(Error::Damaged(Damage::CheckpointLost))
-    ));
+    assert!(matches!(try_open(&whole, options(0)), Err(Error::Damaged(Damage::CheckpointLost))));
     assert!(repair(&whole).contains(&Loss::Guessed { path: "/lost+found/big".into() }));
     assert!(content_at(&open(&whole, 9), "lost+found/big") == noise(0, 3 << 20));
 }
@@ -449,10 +452,7 @@ fn a_bad_commit_in_the_middle_of_the_log_is_not_taken_for_its_end() {
     for offset in [-10, 4096 + 2] {
         let (disk, address) = four_commits();
         flip(&disk, address.wrapping_add_signed(offset));
-        assert!(matches!(
-            Volume::open_device(disk.clone(), &options(0)),
-            Err(Error::Damaged(Damage::Commit(2)))
-        ));
+        assert!(matches!(try_open(&disk, options(0)), Err(Error::Damaged(Damage::Commit(2)))));
         assert_eq!(fsck(&disk).findings, [Finding::DamagedCommit { sequence: 2 }]);
         let losses = repair(&disk);
         let volume = open(&disk, 9);

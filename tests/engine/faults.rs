@@ -1,8 +1,8 @@
 //! A disk that fails while the volume is in use, and a bug that panics.
 
 use fastrand::Rng;
+use varvefs::Error;
 use varvefs::device::Fault;
-use varvefs::{Error, Volume};
 
 use crate::model::{Generator, Operation, Pair, State};
 use crate::support::*;
@@ -66,7 +66,7 @@ fn a_read_that_fails_once_gives_an_error_or_the_right_bytes() {
             let disk = pair.disk.copy();
             // Twice in a row, since a block that fails as part of a long read is tried again alone.
             [0, 1].into_iter().for_each(|more| disk.plan(Fault::ReadError, calls * 5 + more));
-            match Volume::open_device(disk.clone(), &options(3)).and_then(|volume| State::read(&volume)) {
+            match try_open(&disk, options(3)).and_then(|volume| State::read(&volume)) {
                 Ok(state) => state.assert_equal(&pair.model),
                 Err(error) => errors += usize::from(error.errno() == libc::EIO),
             }

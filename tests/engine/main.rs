@@ -7,10 +7,14 @@
 mod checker;
 mod damage;
 mod decoders;
+mod encryption;
 mod faults;
 mod model;
 mod power_cuts;
+mod purge;
 mod random_operations;
+mod recording;
+mod records;
 mod snapshots;
 mod space;
 mod support;

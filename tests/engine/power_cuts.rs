@@ -1,95 +1,21 @@
-//! Cuts the power at every write, and again during recovery.
-//!
-//! A run is recorded once. Its writes are then replayed one at a time on a second disk, and after each the
-//! power is cut there. What is left must pass fsck and equal the model after some operation that is no
-//! earlier than the last finished sync.
+//! Cuts the power at every write of short sequences and of long random runs, and again during recovery.
 
 use fastrand::Rng;
-use varvefs::device::{Device, Event};
-use varvefs::{FileKind, RenameMode, Volume};
+use varvefs::device::Event;
+use varvefs::{FileKind, RenameMode};
 
 use crate::model::{Generator, Name, Operation, Pair, State};
-use crate::support::{Disk, for_seeds, fsck, options, scale};
+use crate::recording::{Recording, Step};
+use crate::support::{Disk, for_seeds, scale};
 
-struct Step {
-    events: Vec<Event>,
-    syncs: bool,
-    operation: Operation,
-}
-
-pub struct Recording {
-    start: Disk,
-    steps: Vec<Step>,
-    /// Before the first step, and after each.
-    states: Vec<State>,
-}
-
-impl Recording {
-    /// All that `pair` has done so far must be durable.
-    pub fn of(pair: &mut Pair, mut next: impl FnMut(&State) -> Option<Operation>) -> Self {
-        let mut recording =
-            Self { start: pair.disk.copy(), steps: Vec::new(), states: vec![pair.model.clone()] };
-        pair.disk.take_events();
-        while let Some(operation) = next(&pair.model) {
-            let syncs = pair.run(&operation) && operation.syncs();
-            recording.steps.push(Step { events: pair.disk.take_events(), syncs, operation });
-            recording.states.push(pair.model.clone());
-        }
-        recording.start.extend(pair.disk.size_bytes().unwrap()).unwrap();
-        recording
+/// All that `pair` has done so far must be durable.
+fn record(pair: &mut Pair, mut next: impl FnMut(&State) -> Option<Operation>) -> Recording<State> {
+    let mut recording = Recording::start(&pair.disk, pair.model.clone(), State::read);
+    while let Some(operation) = next(&pair.model) {
+        let syncs = pair.run(&operation) && operation.syncs();
+        recording.add(&pair.disk, &operation, syncs, pair.model.clone());
     }
-
-    /// Returns how many crash states were checked. One in `recut_interval` is cut again as it recovers.
-    pub fn cut_everywhere(&self, rng: &mut Rng, recut_interval: u32) -> Result<u64, String> {
-        let disk = self.start.copy();
-        let (mut durable, mut count) = (0, 0);
-        for (number, step) in self.steps.iter().enumerate() {
-            for (position, event) in step.events.iter().enumerate() {
-                disk.replay(event);
-                if step.syncs && position + 1 == step.events.len() {
-                    durable = number + 1;
-                }
-                let recuts = rng.u32(..recut_interval) == 0;
-                count += verify(
-                    &disk.after_power_cut(rng),
-                    &self.states[durable..=number + 1],
-                    recuts.then_some(&mut *rng),
-                )
-                .map_err(|error| {
-                    format!("after event {position} of operation {number}, {:?}: {error}", step.operation)
-                })?;
-            }
-            durable = if step.syncs { number + 1 } else { durable };
-        }
-        Ok(count)
-    }
-}
-
-fn verify(disk: &Disk, allowed: &[State], recut: Option<&mut Rng>) -> Result<u64, String> {
-    let findings = fsck(disk).findings;
-    if !findings.is_empty() {
-        return Err(format!("{findings:?}"));
-    }
-    let before = disk.copy();
-    disk.take_events();
-    let volume = Volume::open_device(disk.clone(), &options(2000 + u64::from(recut.is_some())))
-        .map_err(|error| error.to_string())?;
-    let recovery = disk.take_events();
-    let state = State::read(&volume).map_err(|error| error.to_string())?;
-    let position = allowed
-        .iter()
-        .rposition(|allowed| *allowed == state)
-        .ok_or("the state is none that the model had since the last sync")?;
-    let mut count = 1;
-    if let Some(rng) = recut {
-        for event in &recovery {
-            before.replay(event);
-            // What one recovery has shown, the next must show too.
-            count += verify(&before.after_power_cut(rng), &allowed[position..=position], None)
-                .map_err(|error| format!("in recovery: {error}"))?;
-        }
-    }
-    Ok(count)
+    recording
 }
 
 fn name(directory: u64, name: &str) -> Name {
@@ -152,7 +78,7 @@ fn all_sequences(part: usize) {
                 .flatten()
                 .collect();
             let mut rest = sequence.iter().cloned();
-            let recording = Recording::of(&mut Pair::on(world.copy()), |state| {
+            let recording = record(&mut Pair::on(world.copy()), |state| {
                 rest.find(|operation| operation.applies_to(state))
             });
             for _ in 0..scale() {
@@ -177,7 +103,7 @@ fn every_short_sequence_survives_a_cut_at_every_write_odd() {
 }
 
 /// With a warm-up, the volume is nearly full when the recording starts.
-fn random_recording(seed: u64, warm_up: usize, length: usize) -> (Recording, u64) {
+fn random_recording(seed: u64, warm_up: usize, length: usize) -> (Recording<State>, u64) {
     let mut pair = Pair::new(seed);
     let mut generator =
         if warm_up > 0 { Generator::under_pressure(seed, &mut pair) } else { Generator::new(seed, 30_000) };
@@ -188,7 +114,7 @@ fn random_recording(seed: u64, warm_up: usize, length: usize) -> (Recording, u64
         std::iter::repeat_with(|| generator.next(state))
             .find(|next| warm_up == 0 || !matches!(next, Operation::Remount | Operation::Clean))
     };
-    let recording = Recording::of(&mut pair, |state| left.next().and_then(|_| next(state)));
+    let recording = record(&mut pair, |state| left.next().and_then(|_| next(state)));
     (recording, pair.volume.status().unwrap().cleaner_read_bytes)
 }
 

@@ -7,7 +7,7 @@ use varvefs::device::{Device, SimulatedDisk};
 use varvefs::format::{BlockId, Inode, Location};
 use varvefs::tree::pointers;
 use varvefs::volume::format_device;
-use varvefs::{Codec, FileId, FileKind, FormatOptions, NewFile, Options, Volume};
+use varvefs::{Codec, FileId, FileKind, FormatOptions, NewFile, Options, Passphrase, Volume};
 
 pub type Disk = Arc<SimulatedDisk>;
 
@@ -44,16 +44,39 @@ pub fn options(seed: u64) -> Options {
     options
 }
 
+pub const PASSPHRASE: &str = "open sesame";
+
+/// One seed in five gives an encrypted volume.
 pub fn formatted(size_bytes: u64, codec: Codec, seed: u64) -> Disk {
-    let disk = SimulatedDisk::new(size_bytes);
-    let mut options = FormatOptions::default();
-    (options.compression, options.seed) = (codec, Some(seed));
+    formatted_with(size_bytes, seed, |options| {
+        (options.compression, options.passphrase) =
+            (codec, (seed % 5 == 4).then(|| Passphrase::new(PASSPHRASE)))
+    })
+}
+
+pub fn formatted_with(size_bytes: u64, seed: u64, change: impl FnOnce(&mut FormatOptions)) -> Disk {
+    let (disk, mut options) = (SimulatedDisk::new(size_bytes), FormatOptions::default());
+    options.seed = Some(seed);
+    change(&mut options);
     format_device(disk.clone(), &options).unwrap();
     disk
 }
 
+pub fn passphrase_of(disk: &Disk) -> Option<Passphrase> {
+    // From a copy, so that no planned fault is used up here.
+    varvefs::segments::anchor::find_superblock(&*disk.copy())
+        .ok()?
+        .wrapped_key
+        .map(|_| Passphrase::new(PASSPHRASE))
+}
+
+pub fn try_open(disk: &Disk, mut options: Options) -> varvefs::Result<Volume> {
+    options.passphrase = passphrase_of(disk);
+    Volume::open_device(disk.clone(), &options)
+}
+
 pub fn open(disk: &Disk, seed: u64) -> Volume {
-    Volume::open_device(disk.clone(), &options(seed)).unwrap()
+    try_open(disk, options(seed)).unwrap()
 }
 
 pub fn fresh(size_mib: u64) -> (Disk, Volume) {
@@ -94,7 +117,7 @@ pub fn copy_all(volume: &Volume, from: FileId, to: FileId) {
 }
 
 pub fn fsck(disk: &Disk) -> Report {
-    check::check(disk.clone(), &|_, _, _| ()).unwrap()
+    check::check(disk.clone(), passphrase_of(disk).as_ref(), &|_, _, _| ()).unwrap()
 }
 
 pub fn assert_clean(disk: &Disk) {
@@ -103,7 +126,7 @@ pub fn assert_clean(disk: &Disk) {
 
 /// Repairs, and asserts that a second check finds nothing.
 pub fn repair(disk: &Disk) -> Vec<Loss> {
-    let losses = check::repair(disk.clone(), &|_, _, _| ()).unwrap();
+    let losses = check::repair(disk.clone(), passphrase_of(disk).as_ref(), &|_, _, _| ()).unwrap();
     assert_clean(disk);
     losses
 }

@@ -5,5 +5,7 @@
 mod commands;
 mod endurance;
 mod posix;
+mod records;
+mod security;
 mod snapshots;
 mod support;

@@ -7,7 +7,7 @@ use crate::check::Progress;
 use crate::device::Device;
 use crate::format::{
     Address, BlockId, Checkpoint, Kind, MAX_COUNTER, MAX_HEIGHT, MIN_SEGMENT_BYTES, MIN_VOLUME_BYTES,
-    PAGE_BYTES, RUN_MAGIC, Stamp, Superblock, TreeRoot,
+    PAGE_BYTES, Passphrase, RUN_MAGIC, Stamp, Superblock, TreeRoot,
 };
 use crate::segments::{Reader, anchor};
 use crate::tree::pointers::span;
@@ -37,18 +37,17 @@ pub fn find_superblock(device: &dyn Device) -> Result<Superblock> {
     }
 }
 
-pub(super) fn restore(device: &dyn Device) -> Result<Superblock> {
-    let superblock = find_superblock(device)?;
+pub(super) fn restore(device: &dyn Device, passphrase: Option<&Passphrase>) -> Result<Superblock> {
+    let superblock = anchor::unlock(find_superblock(device)?, passphrase)?;
     device.extend(superblock.geometry.volume_bytes).map_err(Error::device("extend the image"))?;
     let checkpoint = anchor::read_checkpoint(device, &superblock).ok();
+    anchor::heal_superblock(device, &superblock)?;
     for address in superblock.geometry.anchors() {
-        if anchor::superblock_at(device, address).as_ref() != Ok(&superblock) {
-            device.write(address.0, &superblock.encode()).map_err(Error::device("write the superblock"))?;
-        }
         if let Some(newest) =
             checkpoint.as_ref().filter(|_| anchor::checkpoint_at(device, &superblock, address) != checkpoint)
         {
-            anchor::write_checkpoint(device, address, newest).map_err(Error::device("write a checkpoint"))?;
+            anchor::write_checkpoint(device, &superblock, address, newest)
+                .map_err(Error::device("write a checkpoint"))?;
         }
     }
     device.flush().map_err(Error::device("flush the device")).map(|()| superblock)

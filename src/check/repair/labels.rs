@@ -50,6 +50,9 @@ pub(super) fn rebuild(
     progress: Progress<'_>,
 ) -> Result<Option<Rebuilt>> {
     let pages = accounts::stored_pages(blocks)?;
+    let geometry = blocks.log().geometry();
+    let copies = pages.iter().flat_map(|page| page.location.copies(geometry));
+    copies.for_each(|copy| blocks.log_mut().space_mut().occupy(geometry.segment_of(copy)));
     let mut lost = accounts::lost_ids(&pages);
     lost.extend(is_invented.then(|| PageKey { level: LABEL_TABLE_LEVELS - 1, number: 0 }.span()));
     let rebuilt = if lost.is_empty() {
@@ -57,7 +60,6 @@ pub(super) fn rebuild(
     } else {
         Some(from_summaries(blocks, checkpoint, &pages, &lost, knows_usage, progress)?)
     };
-    let geometry = blocks.log().geometry();
     accounts::each_label(blocks, &[], |blocks, id, label| {
         let (labels, log) = blocks.labels();
         labels.skip_to(id.plus(1));
@@ -126,13 +128,17 @@ fn from_summaries(
     }
     let (labels, log) = blocks.labels();
     // An outdated block may lie where a head would write next.
-    Stream::ALL.into_iter().for_each(|stream| log.abandon(stream));
+    Stream::ALL.into_iter().try_for_each(|stream| log.abandon(stream))?;
     pages.iter().filter(|page| !page.is_readable).try_for_each(|page| labels.table().wipe(log, page.key))?;
     for (id, (_, Entry { identity, location })) in newest {
         labels.set(
             log,
             id,
-            Label { location: Some(location), ..Label::open(identity.kind, identity.birth) },
+            Label {
+                location: Some(location),
+                secret: identity.place.owner.secret,
+                ..Label::open(identity.kind, identity.birth)
+            },
         )?;
         rebuilt.ids.push(id);
     }

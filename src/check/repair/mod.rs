@@ -22,7 +22,8 @@ use super::{Finding, Loss, Progress, accounts, losses};
 use crate::blocks::Blocks;
 use crate::device::Device;
 use crate::format::{
-    Attributes, BlockId, Checkpoint, DecodeError, InodeNumber, Kind, Label, LogState, Node, Owner, Superblock,
+    Attributes, BlockId, Checkpoint, DecodeError, Family, InodeNumber, Kind, Label, LogState, Node, Owner,
+    Passphrase, Superblock,
 };
 use crate::segments::{Search, Tail, anchor};
 use crate::tree::index::Index;
@@ -42,16 +43,21 @@ struct Repair<'a> {
 }
 
 /// Repairs whatever is wrong, and returns what was lost.
-pub fn repair(device: Arc<dyn Device>, progress: Progress<'_>) -> Result<Vec<Loss>> {
-    let superblock = anchors::restore(&*device)?;
+pub fn repair(
+    device: Arc<dyn Device>,
+    passphrase: Option<&Passphrase>,
+    progress: Progress<'_>,
+) -> Result<Vec<Loss>> {
+    let superblock = anchors::restore(&*device, passphrase)?;
     let mut repair =
         Repair { device, superblock, progress, watch: Watch::default(), notes: nodes::Notes::default() };
     let mut store = repair.recover()?;
     repair.mend_blocks(&mut store)?;
-    salvage::write(&mut store, std::mem::take(&mut repair.notes.strays))?;
+    let unsaved = salvage::write(&mut store, std::mem::take(&mut repair.notes.strays))?;
     store.checkpoint()?;
-    let volume = Volume::over(store, &super::options());
+    let volume = Volume::over(store, &super::options())?;
     let mut lost = volume.transact(|tx| Ok(repair.notes.losses(tx.store)))?;
+    lost.extend(unsaved);
     lost.extend(names::mend(&volume, progress)?);
     lost.extend(volume.transact(|tx| losses::find_all(tx.store, &Default::default()))?);
     lost.sort();
@@ -103,9 +109,11 @@ impl Repair<'_> {
         };
         let mut store = self.mend_checkpoint(blocks, &checkpoint, &tail, knows_usage, is_invented)?;
         self.notes.is_log_cut |= tail.damage.is_some() || is_invented;
-        if recovery::roll_forward(&mut store, &tail).is_err() {
-            // The journal does not fit the mended trees. Its data can still be saved.
-            tail.stranded.splice(0..0, tail.commits.drain(..).flat_map(|commit| commit.data));
+        while let Some(failed) =
+            tail.commits.iter().position(|commit| recovery::roll_forward(&mut store, commit).is_err())
+        {
+            // This commit does not fit the mended trees. Its data, and that of later ones, can still be saved.
+            tail.stranded.splice(0..0, tail.commits.drain(failed..).flat_map(|commit| commit.data));
             (self.watch, self.notes) =
                 (Watch::default(), nodes::Notes { is_log_cut: true, ..Default::default() });
             store = self.mend_checkpoint(
@@ -134,10 +142,15 @@ impl Repair<'_> {
         is_invented: bool,
     ) -> Result<Store> {
         let _ = recovery::set_aside(&mut blocks, tail);
+        self.notes.forgot_classes |= !knows_usage;
         let rebuilt = labels::rebuild(&mut blocks, checkpoint, knows_usage, is_invented, self.progress)?;
         let mut roots = checkpoint.roots;
         roots.catalog = self.mend_catalog(&mut blocks, roots.catalog)?;
         let mut store = Store::load(blocks, roots, super::options().settings()?)?;
+        if rebuilt.is_some() {
+            let (catalog, blocks) = store.catalog_mut();
+            catalog.put(blocks, Family::IMPRECISE.key(0), &())?;
+        }
         self.mend_trees(&mut store, rebuilt.is_some())?;
         if let Some(rebuilt) = rebuilt {
             self.watch.suspects = rebuilt.suspects(store.blocks_mut())?;
@@ -217,6 +230,9 @@ impl Repair<'_> {
         }
         self.mend_trees(store, must_recount)?;
         recount::usage(store.blocks_mut())?;
+        if self.notes.forgot_classes {
+            summaries::condemn_secret_segments(store.blocks_mut());
+        }
         recovery::prepare_to_write(store.blocks_mut(), false)?;
         self.watch.rewrites = accounts.rewrites;
         let mut places: Vec<_> =

@@ -9,6 +9,7 @@ use crate::format::{Attributes, Change, Family, FileKind, InodeNumber, MAX_FILE_
 use crate::tree::room::Tier;
 use crate::tree::{FileId, inodes};
 use crate::volume::attributes::update;
+use crate::volume::cifs::fields;
 use crate::volume::names::Spot;
 use crate::volume::paths::{Paths, os_str};
 use crate::volume::{DirectoryEntry, Transaction};
@@ -65,6 +66,20 @@ fn mend_one(tx: &mut Transaction<'_>, finding: &Finding, paths: &mut Paths) -> R
             let end = namespace::end_block(&tx.store.live(inode)?.attributes);
             tx.store.punch(inode, end..MAX_FILE_BLOCKS.max(end))?;
         }
+        Finding::Profile { inode, least } => {
+            update(tx, inode, |attributes| attributes.profile = attributes.profile.join(least))?
+        }
+        Finding::FieldCount { inode, found: 0, .. } => return orphan_field(tx, inode),
+        Finding::FieldCount { inode, found, .. } => update(tx, inode, |attributes| attributes.links = found)?,
+        Finding::ViewSize { inode, found_bytes, .. } => {
+            update(tx, inode, |attributes| attributes.size_bytes = found_bytes)?
+        }
+        Finding::MissingField { inode, field } => return drop_field(tx, inode, field),
+        Finding::Predecessor { inode } => fields::forget_predecessor(tx, inode).map(drop)?,
+        Finding::BackReference { inode, key, is_due: true, .. } => tx.put(inode, key, &())?,
+        Finding::BackReference { inode, key, .. } => tx.store.delete(inode, key)?,
+        // The directory becomes an orphan, and so goes to lost+found.
+        Finding::VersionChain { inode, version } => tx.store.delete(inode, Family::VERSION.key(version))?,
         Finding::Orphan { inode } => return adopt(tx, inode),
         Finding::Guessed { inode } => return set_apart(tx, inode, paths),
         _ => {}
@@ -134,6 +149,10 @@ fn lodge(tx: &mut Transaction<'_>, inode: InodeNumber, path: &Path) -> Result<Pa
     let mut names: Vec<&[u8]> = path.iter().map(OsStrExt::as_bytes).filter(|name| *name != b"/").collect();
     let name = names.pop().unwrap_or(b"#");
     let mut parent = FileId::ROOT;
+    // The names above a classified file are classified too.
+    let is_classified = tx.store.live(inode)?.attributes.profile.is_classified();
+    let number = format!("#{inode}");
+    let (names, name) = if is_classified { (Vec::new(), number.as_bytes()) } else { (names, name) };
     for name in std::iter::once(LOST_AND_FOUND).chain(names) {
         parent = directory(tx, parent, name, &mut lodged)?;
     }
@@ -143,7 +162,7 @@ fn lodge(tx: &mut Transaction<'_>, inode: InodeNumber, path: &Path) -> Result<Pa
     update(tx, inode, |attributes| {
         attributes.parent = parent.inode;
         attributes.links = attributes.links.max(1);
-        attributes.flags &= !Attributes::GUESSED;
+        attributes.flags &= !(Attributes::GUESSED | Attributes::FROZEN | Attributes::UNRECOVERABLE);
     })?;
     Ok(lodged.join(os_str(&name)))
 }
@@ -168,6 +187,34 @@ fn unname(tx: &mut Transaction<'_>, inode: InodeNumber, hint: Option<(InodeNumbe
         .try_for_each(|(directory, name)| Spot::find(tx, FileId::live(*directory), name)?.set(tx, None, now))
 }
 
+/// Makes a field that no view includes a file, which is then an orphan.
+fn orphan_field(tx: &mut Transaction<'_>, inode: InodeNumber) -> Result<Option<Loss>> {
+    let uid = tx.store.blocks().superblock().owner_uid;
+    update(tx, inode, |attributes| {
+        (attributes.kind, attributes.mode, attributes.uid) = (FileKind::File, 0o600, uid)
+    })
+    .map(|()| None)
+}
+
+/// What is left of the view is not what was written, so it counts as guessed.
+fn drop_field(tx: &mut Transaction<'_>, inode: InodeNumber, field: InodeNumber) -> Result<Option<Loss>> {
+    let stored = tx.store.live(inode)?;
+    let mut view = fields::view(tx, &stored)?.unwrap_or_default();
+    view.fields.retain(|inclusion| inclusion.field != field);
+    let has_fields = !view.fields.is_empty();
+    if has_fields {
+        tx.put(inode, Family::VIEW.key(0), &view)?
+    } else {
+        tx.store.delete(inode, Family::VIEW.key(0))?
+    }
+    update(tx, inode, |attributes| {
+        attributes.flags =
+            attributes.flags & !if has_fields { 0 } else { Attributes::HAS_FIELDS } | Attributes::GUESSED;
+        attributes.size_bytes *= u64::from(has_fields);
+    })
+    .map(|()| None)
+}
+
 fn adopt(tx: &mut Transaction<'_>, inode: InodeNumber) -> Result<Option<Loss>> {
     let attributes = tx.store.live(inode)?.attributes;
     if attributes.kind == FileKind::Registry {
@@ -186,7 +233,14 @@ fn adopt(tx: &mut Transaction<'_>, inode: InodeNumber) -> Result<Option<Loss>> {
 
 /// Moves a guessed file to the same path under lost+found. Anything else stays where it is.
 fn set_apart(tx: &mut Transaction<'_>, inode: InodeNumber, paths: &mut Paths) -> Result<Option<Loss>> {
-    let attributes = tx.store.live(inode)?.attributes;
+    let stored = tx.store.live(inode)?;
+    let attributes = stored.attributes;
+    // The views of a guessed field are guessed in its place.
+    for view in tx.keys(&stored, Family::INCLUDER)?.into_iter().map(InodeNumber) {
+        if tx.store.find(FileId::live(view))?.is_some() {
+            update(tx, view, |attributes| attributes.flags |= Attributes::GUESSED)?;
+        }
+    }
     let has_content = matches!(attributes.kind, FileKind::File | FileKind::Symlink);
     let found = paths.find(tx.store, inode);
     let Some(path) = found

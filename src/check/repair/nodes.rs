@@ -32,6 +32,8 @@ pub(super) struct Notes {
     pub thinned: FxHashSet<InodeNumber>,
     /// Commits that were durable could not be applied.
     pub is_log_cut: bool,
+    /// The usage table is lost, and with it which segments are purge-class.
+    pub forgot_classes: bool,
 }
 
 impl Notes {
@@ -167,7 +169,8 @@ impl<'a> Builder<'a> {
         let Place { owner, level, offset } = self.lost.expected.place;
         let range = offset..(offset + span(level)).min(self.lost.expected.end).max(offset);
         let is_under = |block: &&Labelled| {
-            block.entry.identity.place.owner == owner && range.contains(&block.entry.identity.place.offset)
+            block.entry.identity.place.owner.version == owner.version
+                && range.contains(&block.entry.identity.place.offset)
         };
         let kind = if owner.inode == InodeNumber::NONE { Kind::Inodes } else { Kind::Data };
         let mut found: BTreeMap<u64, &Labelled> = BTreeMap::new();
@@ -292,9 +295,9 @@ impl<'a> Builder<'a> {
                 .filter(|block| block.entry.identity.place.offset < MAX_FILE_BLOCKS - 1)
         };
         let version = data().map(|block| block.entry.identity.place.owner.version).max().unwrap_or(0);
-        let owner = Owner { inode: number, version };
+        let owner = Owner { inode: number, version, secret: data().any(|block| block.label.secret) };
         let found: BTreeMap<u64, &Labelled> = data()
-            .filter(|block| block.entry.identity.place.owner == owner)
+            .filter(|block| block.entry.identity.place.owner.version == version)
             .map(|block| (block.entry.identity.place.offset, block))
             .collect();
         let records = self.index_leaves(number, Kind::Index);
@@ -306,8 +309,15 @@ impl<'a> Builder<'a> {
         let (kind, mode) = if is_directory { (FileKind::Directory, 0o700) } else { (FileKind::File, 0o600) };
         let attributes = Attributes::new(kind, InodeNumber::ROOT, std::time::SystemTime::now().into());
         let uid = self.blocks.superblock().owner_uid;
-        let mut inode =
-            Inode::new(Attributes { mode, uid, links: 1, version, flags: Attributes::GUESSED, ..attributes });
+        let mut inode = Inode::new(Attributes {
+            mode,
+            uid,
+            links: 1,
+            version,
+            profile: super::salvage::guessed_profile(self.blocks, owner.secret),
+            flags: Attributes::GUESSED,
+            ..attributes
+        });
         if !records.is_empty() {
             let node = self.index(owner, Kind::Index, None)?;
             inode.index = Some(self.create(Kind::Index, owner.at(node.level(), 0), node)?);

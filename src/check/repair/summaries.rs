@@ -30,6 +30,19 @@ pub(super) fn occupied_segments(blocks: &Blocks) -> Vec<SegmentNumber> {
     blocks.log().space().fill().filter_map(|(segment, live)| live.map(|_| segment)).collect()
 }
 
+/// Finds the purge-class segments by their marks, and has them all purged.
+pub(super) fn condemn_secret_segments(blocks: &mut Blocks) {
+    let reader = blocks.log().reader().clone();
+    for segment in written_segments(&reader) {
+        let space = blocks.log_mut().space_mut();
+        space.raise_high_water(segment.0 + 1);
+        if matches!(reader.header(reader.geometry().start_of(segment)), Ok(Some(header)) if header.is_secret)
+        {
+            space.condemn(segment);
+        }
+    }
+}
+
 pub(super) fn scan(
     reader: &Reader,
     segments: &[SegmentNumber],

@@ -8,7 +8,7 @@ pub use generate::Generator;
 pub use operation::{Name, Operation};
 pub use state::{Node, State, Tree};
 
-use varvefs::{Codec, Error, Volume};
+use varvefs::{Codec, Error, FileId, Profile, Volume};
 
 use crate::support::{Disk, MIB, formatted, open};
 
@@ -23,11 +23,16 @@ pub struct Pair {
 
 impl Pair {
     pub fn new(seed: u64) -> Self {
-        Self::on(formatted(
+        let pair = Self::on(formatted(
             32 * MIB,
             [Codec::None, Codec::None, Codec::Lz4, Codec::Zstd][seed as usize % 4],
             seed,
-        ))
+        ));
+        // On one volume in seven everything is purge-class.
+        if seed % 7 == 3 {
+            pair.volume.cifs().change(FileId::ROOT, None, Some(Profile::HIGHEST)).unwrap();
+        }
+        pair
     }
 
     pub fn on(disk: Disk) -> Self {

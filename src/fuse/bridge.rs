@@ -1,0 +1,365 @@
+//! What lies between a request and the volume: nodes, callers, caching, and when and where to reply.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::Sender;
+use fuser::{FileAttr, Generation, INodeNo, Notifier, ReplyData, ReplyEmpty, ReplyEntry, Request};
+
+use super::convert::{Refuse, attributes, bare_attributes, respond};
+use super::handles::Handles;
+use super::jobs::Jobs;
+use super::nodes::{Node, Nodes, Role};
+use super::offload::Offload;
+use super::polling::Polling;
+use super::{hidden, invalidator, survive_panic};
+use crate::volume::Notice;
+use crate::{Caller, Error, FileId, FileKind, NewFile, RenameMode, Result, Stat, Volume};
+
+/// Every change goes through the kernel or is announced to it, so what it caches stays right.
+const LONG: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// What the bridge shares with the session around it.
+#[derive(Default)]
+pub(super) struct Shared {
+    pub nodes: Arc<Nodes>,
+    pub polling: Polling,
+    pub notifier: OnceLock<Notifier>,
+}
+
+pub(super) struct Bridge {
+    volume: Volume,
+    shared: Arc<Shared>,
+    jobs: Jobs,
+    notices: Sender<Notice>,
+    handles: Handles,
+    reads: Offload,
+    flushes: Offload,
+    waits: Offload,
+    syncs_directories: bool,
+}
+
+/// A node's attributes, and how long the kernel may keep them and its name.
+pub(super) struct Found {
+    pub attributes: FileAttr,
+    pub lifetime: Duration,
+}
+
+pub(super) fn caller(request: &Request) -> Caller {
+    Caller::new(request.uid().unwrap_or(u32::MAX), request.gid().unwrap_or(u32::MAX))
+        .through_mount(request.pid())
+}
+
+/// All users share the kernel's caches, so it may keep nothing that is classified. It then asks for the
+/// attributes at every step of every path, on behalf of whoever walks it.
+pub(super) fn lifetime(node: Node, stat: &Stat) -> Duration {
+    let is_ordinary = node.role == Role::Plain && node.file.group.is_none();
+    if is_ordinary && !stat.profile.is_classified() { LONG } else { Duration::ZERO }
+}
+
+impl Found {
+    pub fn of(id: INodeNo, node: Node, stat: &Stat) -> Self {
+        Self { attributes: attributes(id, stat), lifetime: lifetime(node, stat) }
+    }
+
+    pub fn send(self, reply: ReplyEntry) {
+        reply.entry(&self.lifetime, &self.attributes, Generation(0));
+    }
+}
+
+impl Bridge {
+    pub fn new(
+        volume: &Volume,
+        shared: Arc<Shared>,
+        jobs: Jobs,
+        notices: Sender<Notice>,
+        syncs_directories: bool,
+    ) -> std::io::Result<Self> {
+        let (reads, flushes, waits) = (Offload::new("read")?, Offload::new("fsync")?, Offload::new("wait")?);
+        Ok(Self {
+            volume: volume.for_kernel(),
+            shared,
+            jobs,
+            notices,
+            handles: Handles::default(),
+            reads,
+            flushes,
+            waits,
+            syncs_directories,
+        })
+    }
+
+    pub fn handles(&self) -> &Handles {
+        &self.handles
+    }
+
+    pub fn jobs(&self) -> &Jobs {
+        &self.jobs
+    }
+
+    pub fn nodes(&self) -> &Nodes {
+        &self.shared.nodes
+    }
+
+    /// Does one request's work, and then waits for the next.
+    pub fn serve(&self, work: impl FnOnce()) {
+        survive_panic(work);
+        self.shared.polling.linger();
+    }
+
+    /// Gives `send` the value of `work`, or replies with its error.
+    pub fn answer<R: Refuse, T>(&self, reply: R, work: impl FnOnce() -> Result<T>, send: impl FnOnce(R, T)) {
+        self.serve(|| respond(reply, work(), send));
+    }
+
+    /// Like [`Self::answer`], but only once the kernel has been told of the other files that `work` changed.
+    pub fn answer_when_told<R: Refuse + Send + 'static, T: Send + 'static>(
+        &self,
+        reply: R,
+        work: impl FnOnce() -> Result<T>,
+        send: impl FnOnce(R, T) + Send + 'static,
+    ) {
+        let sent = Notice::sent();
+        self.answer(reply, work, |reply, value| {
+            if Notice::sent() == sent {
+                return send(reply, value);
+            }
+            let notices = self.notices.clone();
+            self.waits.hand_over(move || {
+                invalidator::catch_up(&notices);
+                send(reply, value);
+            });
+        });
+    }
+
+    pub fn on(&self, request: &Request) -> Volume {
+        self.volume.acting_as(caller(request))
+    }
+
+    /// The volume for I/O through a handle, whose access was checked when it was opened. Such a request
+    /// may not even carry its user: a write from a mapping has uid 0.
+    pub fn by_handle(&self) -> &Volume {
+        &self.volume
+    }
+
+    /// Changes a directory, durably if the mount asks for that.
+    pub fn change_names<R>(&self, request: &Request, change: impl FnOnce(&Volume) -> Result<R>) -> Result<R> {
+        let value = change(&self.on(request))?;
+        if self.syncs_directories { self.volume.sync().map(|()| value) } else { Ok(value) }
+    }
+
+    pub fn node(&self, id: INodeNo) -> Result<Node> {
+        self.shared.nodes.get(id)
+    }
+
+    /// The file behind a node that is to change.
+    pub fn live(&self, id: INodeNo) -> Result<FileId> {
+        Some(self.node(id)?)
+            .filter(|node| node.role == Role::Plain)
+            .map(|node| node.file)
+            .ok_or(Error::ReadOnly)
+    }
+
+    pub fn let_go(&self, id: INodeNo, count: u64) {
+        let Ok(node) = self.node(id) else { return };
+        if let Err(error) = self.volume.let_go(node.file, count) {
+            log::debug!("a deleted file is freed at the next mount: {error}");
+        }
+        if !node.is_live() {
+            self.nodes().forget(id, count);
+        }
+    }
+
+    fn found(&self, node: Node, stat: &Stat) -> Found {
+        Found::of(self.nodes().look_up(node), node, stat)
+    }
+
+    pub fn find(&self, volume: &Volume, id: INodeNo, name: &[u8]) -> Result<Found> {
+        let directory = self.node(id)?;
+        if let Some(node) = hidden::lookup(volume, id, directory, name).transpose()? {
+            let stat = hidden::stat(volume, node)?;
+            volume.hold(node.file)?;
+            return Ok(Found { lifetime: Duration::ZERO, ..self.found(node, &stat) });
+        }
+        match volume.lookup(directory.file, name) {
+            // Node zero has the kernel remember that the name is absent.
+            Err(Error::NotFound) => {
+                let lifetime = lifetime(directory, &volume.stat(directory.file)?);
+                Ok(Found { attributes: bare_attributes(INodeNo(0), FileKind::File), lifetime })
+            }
+            stat => stat.map(|stat| self.found(directory.sibling(stat.file), &stat)),
+        }
+    }
+
+    /// The field that `name` is in the directory `id`, if it is one.
+    fn field(&self, volume: &Volume, id: INodeNo, name: &OsStr) -> Result<Option<FileId>> {
+        let Node { file, role: Role::FieldsOf(cif), .. } = self.node(id)? else { return Ok(None) };
+        Ok(volume
+            .views()
+            .fields(file.sibling(cif), file)?
+            .into_iter()
+            .find(|(group, _)| name == &group[..])
+            .map(|(_, field)| field))
+    }
+
+    /// The real directory in which `name` is to be made or removed.
+    pub fn directory_of(&self, volume: &Volume, id: INodeNo, name: &OsStr) -> Result<FileId> {
+        match self.node(id)? {
+            _ if self.field(volume, id, name)?.is_some() => {
+                Err(Error::refused(libc::EPERM, "a field goes only with its view"))
+            }
+            Node { file, role: Role::FieldsOf(_), .. } => volume.edits_of(file, true)?.ok_or(Error::NotFound),
+            _ => self.live(id),
+        }
+    }
+
+    pub fn make(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new: NewFile<'_>,
+    ) -> Result<(Found, Stat)> {
+        let is_temporary = self.node(parent)?.role != Role::Plain;
+        if is_temporary && new.kind != FileKind::File {
+            return Err(Error::ReadOnly);
+        }
+        let stat = self.change_names(request, |volume| {
+            volume.create(self.directory_of(volume, parent, name)?, name.as_bytes(), new)
+        })?;
+        let found = self.found(Node::plain(stat.file), &stat);
+        Ok((Found { lifetime: if is_temporary { Duration::ZERO } else { found.lifetime }, ..found }, stat))
+    }
+
+    pub fn move_name(
+        &self,
+        volume: &Volume,
+        from: (INodeNo, &OsStr),
+        to: (INodeNo, &OsStr),
+        mode: RenameMode,
+    ) -> Result<()> {
+        if from.0 != to.0
+            && [self.node(from.0)?, self.node(to.0)?].iter().any(|node| node.role != Role::Plain)
+        {
+            return Err(Error::refused(libc::EXDEV, "a name cannot move into or out of .varve"));
+        }
+        let source = self.directory_of(volume, from.0, from.1)?;
+        match self.field(volume, to.0, to.1)? {
+            Some(field) if mode == RenameMode::Replace => {
+                volume.replace_field(field, source, from.1.as_bytes())
+            }
+            _ => volume.rename(
+                (source, from.1.as_bytes()),
+                (self.directory_of(volume, to.0, to.1)?, to.1.as_bytes()),
+                mode,
+            ),
+        }
+    }
+
+    /// Offers `add` the entries after `offset`, each with its attributes if `with_attributes`, until it
+    /// declines one. It is given the name, the position, the kind, the node and the attributes.
+    pub fn list(
+        &self,
+        volume: &Volume,
+        id: INodeNo,
+        offset: u64,
+        limit: usize,
+        with_attributes: bool,
+        mut add: impl FnMut(&[u8], u64, FileKind, Node, Option<&Stat>) -> bool,
+    ) -> Result<()> {
+        let directory = self.node(id)?;
+        if offset < 2 {
+            let parent = if directory.role == Role::Plain {
+                directory.sibling(volume.stat(directory.file)?.parent)
+            } else {
+                directory
+            };
+            let dots = [(&b"."[..], 1, directory), (b"..", 2, parent)];
+            if !dots
+                .into_iter()
+                .skip(offset as usize)
+                .all(|(name, position, node)| add(name, position, FileKind::Directory, node, None))
+            {
+                return Ok(());
+            }
+        }
+        if directory.role == Role::Plain {
+            return volume.list_with(directory.file, offset, limit, with_attributes, |entry, stat| {
+                add(&entry.name, entry.position, entry.kind, directory.sibling(entry.file), stat)
+            });
+        }
+        for entry in hidden::list(volume, id, directory, offset)? {
+            // These attributes go to the kernel alone, and are out of date at once.
+            let Ok(stat) = hidden::stat(&self.volume, entry.node) else { continue };
+            if !add(&entry.name, entry.position, stat.kind, entry.node, Some(&stat)) {
+                break;
+            } else if with_attributes {
+                let _ = self.volume.hold(entry.node.file);
+            }
+        }
+        Ok(())
+    }
+
+    /// Clears the set-id bits of a file that an unprivileged caller is about to write.
+    pub fn strip_set_id(&self, id: INodeNo) -> Result<()> {
+        if self.volume.strip_set_id(self.live(id)?)? {
+            self.forget_attributes(id);
+        }
+        Ok(())
+    }
+
+    /// With a negative offset the kernel touches no page, so this is safe on the request thread.
+    pub fn forget_attributes(&self, id: INodeNo) {
+        self.shared.notifier.get().iter().for_each(|notifier| _ = notifier.inval_inode(id, -1, 0));
+    }
+
+    /// Has the kernel drop what it has cached of a file.
+    pub fn announce(&self, file: FileId) -> Result<()> {
+        self.volume.transact(|tx| {
+            tx.notify(Notice::Inode(file.inode));
+            Ok(())
+        })
+    }
+
+    pub fn send_bytes(&self, file: FileId, offset: u64, length: usize, reply: ReplyData) {
+        let volume = self.volume.clone();
+        self.reads.run(move || {
+            respond(reply, volume.read(file, offset, length), |reply, bytes| reply.data(&bytes))
+        });
+    }
+
+    /// An fsync of one file, or of the whole volume.
+    pub fn sync(&self, id: Option<INodeNo>, reply: ReplyEmpty) {
+        let is_scratch = |id| {
+            self.node(id).and_then(|node| self.volume.stat(node.file)).is_ok_and(|stat| !stat.recoverable)
+        };
+        if id.is_some_and(is_scratch) {
+            return self.serve(|| reply.ok());
+        }
+        let volume = self.volume.clone();
+        self.answer(
+            reply,
+            || self.volume.commit(),
+            |reply, ticket| {
+                self.flushes.run(move || respond(reply, volume.flush(ticket), |reply, ()| reply.ok()));
+            },
+        );
+    }
+
+    pub fn copy(volume: &Volume, from: (FileId, u64), to: (FileId, u64), length: u64) -> Result<u32> {
+        // A reply has 32 bits for the count. A longer copy is short, and the caller asks for the rest.
+        let length = length.min(1 << 31);
+        let (start, mut copied) = (Instant::now(), 0);
+        while copied < length && start.elapsed() < Duration::from_millis(100) {
+            match volume.copy_some((from.0, from.1 + copied), (to.0, to.1 + copied), length - copied) {
+                Ok(0) => break,
+                Ok(more) => copied += more,
+                Err(error) if copied == 0 => return Err(error),
+                Err(_) => break,
+            }
+        }
+        Ok(copied as u32)
+    }
+}

@@ -1,0 +1,111 @@
+//! Changes the profile of a CIF, and of what is in it. Nothing is ever below the CIF that it is in.
+
+use super::super::cifs::{edits, fields};
+use super::super::{Notice, Transaction, access, attributes, jobs, names};
+use crate::format::{Attributes, Family, Inode, InodeNumber, Job, Profile, decode};
+use crate::tree::FileId;
+use crate::tree::room::Tier;
+use crate::{Error, Result, security};
+
+pub fn check_above_parent(profile: Profile, parent: Profile) -> Result<()> {
+    if profile.dominates(parent) {
+        Ok(())
+    } else {
+        Err(Error::invalid(format!("a CIF's profile is at or above its parent's, which is {parent}")))
+    }
+}
+
+pub fn check(tx: &mut Transaction<'_>, directory: FileId, inode: &Inode, to: Profile) -> Result<()> {
+    if !security::may_reclassify(access::clearance(tx), inode.attributes.profile, to) {
+        return Err(access::refusal(tx, "lower", directory, inode.attributes.profile));
+    }
+    let parent = tx.store.live(inode.attributes.parent)?.attributes.profile;
+    if directory == FileId::ROOT { Ok(()) } else { check_above_parent(to, parent) }
+}
+
+pub fn start(tx: &mut Transaction<'_>, directory: InodeNumber, inode: &Inode, to: Profile) -> Result<()> {
+    let from = inode.attributes.profile;
+    if from == to { Ok(()) } else { jobs::start(tx, directory, Job::Reclassify { from, to }) }
+}
+
+/// Raises again what was raised after the snapshot that the volume has been rolled back to.
+pub fn after_rollback(tx: &mut Transaction<'_>) -> Result<()> {
+    let (catalog, blocks) = tx.store.catalog_mut();
+    for record in catalog.records(blocks, Family::RAISED.all(), usize::MAX)? {
+        let (number, raised) = (InodeNumber(record.key.major), decode("profile", &record.value)?);
+        if let Some(inode) = tx.store.find(FileId::live(number))? {
+            tx.reserve(Tier::Rescue, 0)?;
+            tx.whole(|tx| start(tx, number, &inode, inode.attributes.profile.join(raised)))?;
+        }
+    }
+    jobs::finish(tx)
+}
+
+/// Gives one inode its profile, and notes that for its copies in snapshots and versions.
+fn label(tx: &mut Transaction<'_>, number: InodeNumber, inode: &Inode, profile: Profile) -> Result<()> {
+    tx.reserve(Tier::Rescue, 0)?;
+    tx.whole(|tx| {
+        attributes::update(tx, number, |attributes| attributes.profile = profile)?;
+        tx.notify(Notice::Inode(number));
+        let may_have_copies = inode.attributes.is_directory() || tx.tier_for_removing(number) != Tier::Rescue;
+        let (catalog, blocks) = tx.store.catalog_mut();
+        let key = Family::RAISED.key(number.0);
+        if may_have_copies || catalog.get::<Profile>(blocks, key)?.is_some() {
+            catalog.put(blocks, key, &profile)
+        } else {
+            Ok(())
+        }
+    })
+}
+
+/// The job. It can be run again from its start, and a checkpoint follows it.
+pub fn run(tx: &mut Transaction<'_>, top: InodeNumber, from: Profile, to: Profile) -> Result<()> {
+    let (purge, inode) = (tx.store.blocks().superblock().purge.profile, tx.store.live(top)?);
+    tx.store.blocks_mut().log_mut().space_mut().expect_secrets();
+    if to.reaches(purge) && !from.reaches(purge) && (inode.attributes.changes > 0 || inode.index.is_some()) {
+        tx.reserve(Tier::Rescue, 0)?;
+        // The stamp tells this request from one that is being worked on.
+        let request = tx.store.blocks_mut().log_mut().stamp();
+        tx.whole(|tx| {
+            tx.store.change_catalog(|catalog, blocks| catalog.put(blocks, Family::REWRITE.key(0), &request))
+        })?;
+        tx.wake_cleaner();
+    }
+    tx.notify(Notice::History(None));
+    // With each inode, whether it is the CIF or one of its own files, and so follows it down as well as up.
+    let mut pending = vec![(top, true)];
+    while let Some((number, follows)) = pending.pop() {
+        let inode = tx.store.live(number)?;
+        let present = inode.attributes.profile;
+        let follows = follows && (present == from || present == to);
+        label(tx, number, &inode, if follows { to } else { present.join(to) })?;
+        let view = fields::view(tx, &inode)?.unwrap_or_default();
+        pending.extend(
+            view.fields
+                .iter()
+                .map(|inclusion| inclusion.field)
+                .chain(edits::find(tx, &inode)?)
+                .map(|inner| (inner, follows)),
+        );
+        if inode.attributes.is_directory() && (follows || !from.dominates(to)) {
+            push_contents(tx, &inode, follows, &mut pending)?;
+        }
+    }
+    Ok(())
+}
+
+fn push_contents(
+    tx: &mut Transaction<'_>,
+    directory: &Inode,
+    follows: bool,
+    pending: &mut Vec<(InodeNumber, bool)>,
+) -> Result<()> {
+    for number in names::all_owned_by(tx, directory)? {
+        // A file with several names may have one in a CIF that stays higher. A view with fields has not.
+        let attributes = tx.store.live(number)?.attributes;
+        let is_own_file =
+            !attributes.is_directory() && (attributes.links == 1 || attributes.has(Attributes::HAS_FIELDS));
+        pending.push((number, follows && is_own_file));
+    }
+    Ok(())
+}

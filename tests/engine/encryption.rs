@@ -1,0 +1,101 @@
+//! An encrypted volume. The model, power-cut and damage tests also run on one for a seed in five.
+
+use fastrand::Rng;
+use varvefs::device::Device;
+use varvefs::format::{Checksum, Label, Location};
+use varvefs::segments::anchor;
+use varvefs::{Codec, Error, Passphrase, Volume, XattrMode};
+
+use crate::purge::{marker, raw_markers};
+use crate::support::*;
+
+fn encrypted() -> Disk {
+    formatted(32 * MIB, Codec::None, 4)
+}
+
+fn open_with(disk: &Disk, passphrase: Option<&str>) -> varvefs::Result<Volume> {
+    let mut options = options(1);
+    options.passphrase = passphrase.map(Passphrase::new);
+    Volume::open_device(disk.clone(), &options)
+}
+
+#[test]
+fn the_image_shows_no_content_name_or_attribute() {
+    for (disk, expected) in [(encrypted(), 0), (formatted(32 * MIB, Codec::None, 0), 5)] {
+        let (volume, mut rng) = (open(&disk, 1), Rng::with_seed(0));
+        let [name, bytes, attribute, value, snapshot] = [(); 5].map(|()| marker(&mut rng));
+        let file = put(&volume, ROOT, &name, bytes.repeat(1000).as_bytes());
+        volume
+            .set_xattr(file, format!("user.{attribute}").as_bytes(), value.as_bytes(), XattrMode::Any)
+            .unwrap();
+        volume
+            .sync()
+            .and_then(|()| volume.snapshots().create(&snapshot))
+            .and_then(|()| volume.close())
+            .unwrap();
+        assert_eq!(raw_markers(&disk, |_| true).len(), expected);
+    }
+}
+
+#[test]
+fn an_altered_block_gives_an_error_even_under_a_right_checksum() {
+    let disk = encrypted();
+    let volume = open(&disk, 1);
+    let file = put(&volume, ROOT, "f", &noise(0, 4096));
+    volume.checkpoint().unwrap();
+    let (id, mut bytes) = (block_id(&volume, file, 0, 0), vec![0; 4096 + 40]);
+    let old = location(&volume, id);
+    flip(&disk, old.address.0 + 9);
+    assert_eq!(volume.read(file, 0, 1).unwrap_err().errno(), libc::EIO);
+    disk.read(old.address.0, &mut bytes).unwrap();
+    let location = Some(Location { checksum: Checksum::of(&bytes), ..old });
+    volume
+        .transact(|tx| {
+            tx.store
+                .blocks_mut()
+                .label(id)
+                .and_then(|label| tx.store.blocks_mut().set_label(id, Label { location, ..label }))
+        })
+        .unwrap();
+    assert!(matches!(volume.read(file, 0, 1), Err(Error::Damaged(varvefs::Damage::Forged))));
+}
+
+#[test]
+fn two_copies_of_an_image_write_the_same_data_with_different_nonces() {
+    let original = encrypted();
+    let [first, second] = [(); 2].map(|()| {
+        let volume = open(&original.copy(), 1);
+        location(&volume, block_id(&volume, put(&volume, ROOT, "f", &[0; 4096]), 0, 0))
+    });
+    assert!(first.address == second.address && first.checksum != second.checksum);
+}
+
+#[test]
+fn a_new_passphrase_destroys_the_old_wrapping_wherever_the_power_is_cut() {
+    let disk = encrypted();
+    assert!(
+        matches!(open_with(&disk, None), Err(Error::Locked))
+            && matches!(open_with(&disk, Some("guess")), Err(Error::WrongPassphrase))
+    );
+    let wrapping = varvefs::format::encode(&anchor::read_superblock(&*disk).unwrap().wrapped_key);
+    let has_old_wrapping = |disk: &Disk| {
+        disk.written_pages().into_iter().any(|offset| {
+            let mut page = [0; 4096];
+            disk.read(offset, &mut page).is_ok() && memchr::memmem::find(&page, &wrapping).is_some()
+        })
+    };
+    let volume = open(&disk, 1);
+    put(&volume, ROOT, "f", b"kept");
+    volume.grow(64 * MIB).unwrap();
+    let (replayed, mut rng) = (disk.copy(), Rng::with_seed(0));
+    disk.take_events();
+    volume.security().change_passphrase(&Passphrase::new("new")).unwrap();
+    assert!(has_old_wrapping(&replayed) && !has_old_wrapping(&disk));
+    for event in disk.take_events() {
+        replayed.replay(&event);
+        let cut = replayed.after_power_cut(&mut rng);
+        let volume = open_with(&cut, Some(PASSPHRASE))
+            .or_else(|_| open_with(&cut, Some("new")).inspect(|_| assert!(!has_old_wrapping(&cut))));
+        assert_eq!(content_at(&volume.unwrap(), "f"), b"kept");
+    }
+}
