@@ -1,4 +1,26 @@
 //! A log-structured, copy-on-write filesystem in one image file or block device.
+//!
+//! This API works on an image that is not mounted. [`format()`] makes one and [`Volume::open`] opens it.
+//! A [`Volume`] has the operations on files and directories, and leads to its [`Snapshots`], [`Cifs`],
+//! [`Views`] and [`Security`].
+//!
+//! ```
+//! use varvefs::{FileId, FileKind, FormatOptions, NewFile, Options, Volume};
+//!
+//! # let folder = tempfile::tempdir().unwrap();
+//! # let image = folder.path().join("vault.img");
+//! varvefs::format(&image, &FormatOptions::with_size(64 << 20))?;
+//! let volume = Volume::open(&image, &Options::default())?;
+//! let file = volume.create(FileId::ROOT, b"notes", NewFile::new(FileKind::File, 0o644))?.file;
+//! volume.write(file, 0, b"draft")?;
+//! volume.snapshots().create("monday")?;
+//! volume.write(file, 0, b"final")?;
+//!
+//! let old = volume.lookup(volume.snapshots().root("monday")?, b"notes")?.file;
+//! assert_eq!(&*volume.read(old, 0, 100)?, b"draft");
+//! volume.close()?;
+//! # Ok::<(), varvefs::Error>(())
+//! ```
 
 mod error;
 mod size;

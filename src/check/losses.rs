@@ -7,13 +7,16 @@ use rustc_hash::FxHashSet;
 use super::Loss;
 use crate::Result;
 use crate::blocks::Blocks;
-use crate::format::{BLOCK_BYTES, BlockId, Epoch, INODE_SLOTS, Inode, InodeNumber, Key, Profile, TreeRoot};
+use crate::format::{BLOCK_BYTES, BlockId, Epoch, INODE_SLOTS, Inode, InodeNumber, Key, TreeRoot};
 use crate::tree::pointers::{self, span};
 use crate::tree::{FileId, Store, index, inodes};
 use crate::volume::paths::Paths;
 
 /// Beyond this many in one file, the last range stands for all that follows.
 const MAX_RANGES: usize = 1000;
+
+/// A file, and its damaged bytes or `None` for its metadata.
+type Found = (FileId, Option<Range<u64>>);
 
 /// A search that goes a block of inodes at a time, so that a mounted volume stays in use.
 pub(super) struct Search<'a> {
@@ -31,7 +34,9 @@ pub(super) struct Search<'a> {
 
 pub(super) fn find_all(store: &mut Store, unreadable: &FxHashSet<BlockId>) -> Result<Vec<Loss>> {
     let mut search = Search::new(store, unreadable);
-    while search.step(store, Profile::HIGHEST) {}
+    while let Some(found) = search.step(store) {
+        search.name(store, found, &FxHashSet::default());
+    }
     Ok(search.losses)
 }
 
@@ -49,39 +54,41 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// Returns whether there is more to do. What is above `cleared` goes by its number and not its path.
-    pub fn step(&mut self, store: &mut Store, cleared: Profile) -> bool {
-        let Some(&tree) = self.trees.last() else { return false };
+    /// Returns `None` at the end. At the end of a tree it gives what it found there, for [`Self::name`].
+    pub fn step(&mut self, store: &mut Store) -> Option<Vec<Found>> {
+        let tree = *self.trees.last()?;
         let map = store.inode_map(tree).unwrap_or_default();
         let blocks = store.blocks_mut();
         match pointers::next_leaf(blocks, map, self.next_leaf) {
             Ok(Some(leaf)) if leaf >= self.next_leaf => {
                 self.inode_block(blocks, map, leaf);
                 self.next_leaf = leaf + 1;
-                return true;
+                return Some(Vec::new());
             }
             Ok(_) => {}
             Err(_) => self.found.push((InodeNumber::ROOT, None)),
         }
-        let mut paths = Paths::new(tree, self.found.iter().map(|found| found.0));
-        for (inode, bytes) in self.found.drain(..) {
-            let is_hidden = |snapshot| {
-                store
-                    .inode(FileId { snapshot, ..FileId::live(inode) })
-                    .is_ok_and(|found| !cleared.dominates(found.attributes.profile))
-            };
-            let path = if [tree, None].into_iter().any(is_hidden) {
-                format!("/(inode {inode})").into()
+        self.next_leaf = 0;
+        self.trees.pop();
+        let file = |inode| FileId { snapshot: tree, ..FileId::live(inode) };
+        Some(self.found.drain(..).map(|(inode, bytes)| (file(inode), bytes)).collect())
+    }
+
+    /// The `hidden` files go by their numbers, and not by their paths.
+    pub fn name(&mut self, store: &mut Store, found: Vec<Found>, hidden: &FxHashSet<FileId>) {
+        let tree = found.first().and_then(|found| found.0.snapshot);
+        let mut paths = Paths::new(tree, found.iter().map(|found| found.0.inode));
+        for (file, bytes) in found {
+            let path = if hidden.contains(&file) {
+                format!("/(inode {})", file.inode).into()
             } else {
-                paths.describe(store, inode)
+                paths.describe(store, file.inode)
             };
             self.losses.push(match bytes {
                 Some(bytes) => Loss::Bytes { path, start_bytes: bytes.start, end_bytes: bytes.end },
                 None => Loss::Metadata { path },
             });
         }
-        self.next_leaf = 0;
-        self.trees.pop().is_some()
     }
 
     fn inode_block(&mut self, blocks: &mut Blocks, map: TreeRoot, leaf: u64) {

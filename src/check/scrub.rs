@@ -9,8 +9,8 @@ use crate::format::{BlockId, Kind, LABEL_TABLE_LEVELS, Location, USAGE_TABLE_LEV
 use crate::segments::{PageKey, Reader};
 use crate::tree::Store;
 use crate::tree::room::Tier;
-use crate::volume::Transaction;
-use crate::{Result, Volume};
+use crate::volume::{Transaction, access};
+use crate::{FileId, Profile, Result, Volume};
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct ScrubReport {
@@ -145,8 +145,14 @@ pub fn scrub(volume: &Volume, progress: Progress<'_>) -> Result<ScrubReport> {
     if scrub.report.damaged_blocks > 0 || has_lost_blocks {
         let mut search = volume.transact(|tx| Ok(Search::new(tx.store, &scrub.unreadable)))?;
         while volume.step(|tx| {
-            let cleared = tx.clearance().profile;
-            Ok(search.step(tx.store, cleared))
+            let Some(found) = search.step(tx.store) else { return Ok(false) };
+            // A file whose own inode cannot be read may still be named by a classified directory.
+            let is_cleared_for_all = tx.clearance().profile == Profile::HIGHEST;
+            let is_hidden =
+                |file: &FileId| !is_cleared_for_all && !access::is_visible(tx, *file).unwrap_or(false);
+            let hidden = found.iter().map(|found| found.0).filter(is_hidden).collect();
+            search.name(tx.store, found, &hidden);
+            Ok(true)
         })? {}
         scrub.report.losses = search.losses;
     }

@@ -66,6 +66,8 @@ impl Family {
     pub const RAISED: Self = Self(71);
     /// In the catalog: a stamp. Blocks from before a raise are still to be made purge-class.
     pub const REWRITE: Self = Self(72);
+    /// In the catalog: nothing. A rollback has begun, and the raises are still to be made again.
+    pub const RAISE_AGAIN: Self = Self(73);
 
     /// Whether the record's value is a directory that the inode owns without a name.
     pub fn attaches(self) -> bool {

@@ -272,6 +272,9 @@ impl Filesystem for Bridge {
                     self.forget_attributes(id);
                 }
             }
+            if stat.file.group.is_some() {
+                volume.hold(stat.file)?;
+            }
             Ok(self.handles().open(&stat, writes))
         };
         self.answer_when_told(reply, work, |reply, (handle, flags)| reply.opened(handle, flags));
@@ -347,6 +350,9 @@ impl Filesystem for Bridge {
         _: bool,
         reply: ReplyEmpty,
     ) {
+        if let Some(field) = self.node(id).ok().map(|node| node.file).filter(|file| file.group.is_some()) {
+            self.end_holds(field, 1);
+        }
         self.handles().release(id, handle);
         self.jobs().release(handle);
         self.serve(|| reply.ok());

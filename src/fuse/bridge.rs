@@ -55,7 +55,8 @@ pub(super) fn caller(request: &Request) -> Caller {
 /// All users share the kernel's caches, so it may keep nothing that is classified. It then asks for the
 /// attributes at every step of every path, on behalf of whoever walks it.
 pub(super) fn lifetime(node: Node, stat: &Stat) -> Duration {
-    let is_ordinary = node.role == Role::Plain && node.file.group.is_none();
+    // Raising an original guards its frozen copies too, and nothing lists those.
+    let is_ordinary = node.role == Role::Plain && node.file.group.is_none() && !stat.is_frozen;
     if is_ordinary && !stat.profile.is_classified() { LONG } else { Duration::ZERO }
 }
 
@@ -164,12 +165,18 @@ impl Bridge {
 
     pub fn let_go(&self, id: INodeNo, count: u64) {
         let Ok(node) = self.node(id) else { return };
-        if let Err(error) = self.volume.let_go(node.file, count) {
+        if node.is_live() { self.end_holds(node.file, count) } else { self.nodes().forget(id, count) }
+    }
+
+    pub fn end_holds(&self, file: FileId, count: u64) {
+        if let Err(error) = self.volume.let_go(file, count) {
             log::debug!("a deleted file is freed at the next mount: {error}");
         }
-        if !node.is_live() {
-            self.nodes().forget(id, count);
-        }
+    }
+
+    /// The kernel may keep a name under `.varve` long after the file is deleted, so such a node holds nothing.
+    fn hold(&self, node: Node) -> Result<()> {
+        if node.is_live() { self.volume.hold(node.file) } else { Ok(()) }
     }
 
     fn found(&self, node: Node, stat: &Stat) -> Found {
@@ -180,7 +187,7 @@ impl Bridge {
         let directory = self.node(id)?;
         if let Some(node) = hidden::lookup(volume, id, directory, name).transpose()? {
             let stat = hidden::stat(volume, node)?;
-            volume.hold(node.file)?;
+            self.hold(node)?;
             return Ok(Found { lifetime: Duration::ZERO, ..self.found(node, &stat) });
         }
         match volume.lookup(directory.file, name) {
@@ -296,7 +303,7 @@ impl Bridge {
             if !add(&entry.name, entry.position, stat.kind, entry.node, Some(&stat)) {
                 break;
             } else if with_attributes {
-                let _ = self.volume.hold(entry.node.file);
+                let _ = self.hold(entry.node);
             }
         }
         Ok(())

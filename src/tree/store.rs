@@ -66,6 +66,8 @@ pub struct Store {
     rollback: Option<Rollback>,
     journal: Journal,
     open_trees: LruCache<InodeNumber, (), FxBuildHasher>,
+    /// The lowest inode that has got a clone from itself or from a higher one, since that was last asked.
+    lowest_backward_clone: Option<InodeNumber>,
     settings: Settings,
     /// Steps begun since the mount, and that count as of the last commit and the last checkpoint.
     steps: u64,
@@ -92,6 +94,7 @@ impl Store {
             rollback: roots.rollback,
             journal: Journal::default(),
             open_trees: LruCache::unbounded_with_hasher(FxBuildHasher),
+            lowest_backward_clone: None,
             settings,
             steps: 0,
             committed_steps: 0,
@@ -154,6 +157,11 @@ impl Store {
         self.steps += 1;
         self.or_stop(|store| change(&mut store.catalog, &mut store.blocks))?;
         self.checkpoint()
+    }
+
+    /// A walk over the inodes in order must go back to this one, or miss the blocks that it was given.
+    pub fn take_backward_clone(&mut self) -> Option<InodeNumber> {
+        self.lowest_backward_clone.take()
     }
 
     pub fn has_uncommitted(&self) -> bool {
@@ -306,6 +314,9 @@ impl Store {
             Change::Clone { source, source_first, inode, first, count } => {
                 let from = Some(self.live(source)?.data).filter(|_| source != inode);
                 let range = source_first..source_first + count;
+                if inode <= source {
+                    self.lowest_backward_clone = Some(self.lowest_backward_clone.unwrap_or(inode).min(inode));
+                }
                 self.edit_data(inode, |blocks, root, owner| {
                     ranges::clone(blocks, from, range, root, owner, first)
                 })

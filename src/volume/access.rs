@@ -40,6 +40,25 @@ pub(super) fn guard(tx: &mut Transaction<'_>, file: FileId, attributes: &Attribu
     Ok(profile)
 }
 
+/// The same, for a file that is not come to by its path. A raise passes by what has been deleted, which is
+/// then guarded in a snapshot only by the directories above it.
+pub(crate) fn full_guard(tx: &mut Transaction<'_>, mut file: FileId) -> Result<Profile> {
+    let (mut profile, mut seen) = (Profile::default(), rustc_hash::FxHashSet::default());
+    while let Some(inode) = tx.store.find(file)?.filter(|_| seen.insert(file.inode)) {
+        profile = profile.join(guard(tx, file, &inode.attributes)?);
+        if file.snapshot.is_none() && !inode.attributes.has(Attributes::FROZEN) {
+            break;
+        }
+        file = file.sibling(inode.attributes.parent);
+    }
+    Ok(profile)
+}
+
+/// Whether the caller may be told of a file that it has not come to by its path.
+pub(crate) fn is_visible(tx: &mut Transaction<'_>, file: FileId) -> Result<bool> {
+    Ok(security::may_read(clearance(tx), full_guard(tx, file)?))
+}
+
 /// Logs a refusal. It gives a number and not a path, since names are classified too.
 pub(super) fn refusal(tx: &Transaction<'_>, what: &str, file: FileId, profile: Profile) -> Error {
     let Clearance { profile: cleared, trusted } = clearance(tx);
@@ -77,8 +96,12 @@ impl Caller {
     /// A request carries only the first of the process's groups.
     pub(super) fn is_in_group(self, gid: u32) -> bool {
         let is_listed = |status: String| {
-            let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
-            groups.split_whitespace().any(|group| group.parse() == Ok(gid))
+            let numbers = |name: &str| {
+                let line = status.lines().find_map(|line| line.strip_prefix(name)).unwrap_or_default();
+                line.split_whitespace().filter_map(|number| number.parse().ok()).collect::<Vec<u32>>()
+            };
+            // A command outlives its request, and the process may have become another user's since.
+            numbers("Uid:").last() == Some(&self.uid) && numbers("Groups:").contains(&gid)
         };
         self.gid == gid
             || self.process.is_some_and(|pid| {
@@ -130,8 +153,7 @@ pub(super) fn require_path(tx: &mut Transaction<'_>, mut directory: FileId) -> R
 
 /// A file's path for the log, unless that would give a classified name away.
 pub(super) fn describe(tx: &mut Transaction<'_>, file: FileId) -> std::path::PathBuf {
-    let profile = tx.store.inode(file).and_then(|inode| guard(tx, file, &inode.attributes));
-    if profile.is_ok_and(Profile::is_classified) {
+    if full_guard(tx, file).is_ok_and(Profile::is_classified) {
         format!("/(inode {})", file.inode).into()
     } else {
         paths::describe(tx.store, file)

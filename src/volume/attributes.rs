@@ -49,6 +49,8 @@ pub struct Stat {
     pub recoverable: bool,
     /// Whether its bytes are in fields that other views can change.
     pub(crate) has_fields: bool,
+    /// Whether it is part of an earlier version or of a save.
+    pub(crate) is_frozen: bool,
 }
 
 /// The attributes to set. The rest stay.
@@ -109,6 +111,7 @@ pub(super) fn stat(tx: &mut Transaction<'_>, file: FileId) -> Result<Stat> {
         purge_class: profile.reaches(tx.store.blocks().superblock().purge.profile),
         recoverable: !inode.attributes.has(Attributes::UNRECOVERABLE),
         has_fields: inode.attributes.has(Attributes::HAS_FIELDS),
+        is_frozen: inode.attributes.has(Attributes::FROZEN),
     };
     if stat.has_fields {
         let parts = fields::parts(tx, file, &inode)?;

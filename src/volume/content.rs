@@ -220,6 +220,9 @@ pub(super) fn finish(
     let (mut attributes, now) = (tx.store.live(number)?.attributes, tx.now());
     let before_bytes = std::mem::replace(&mut attributes.size_bytes, size_bytes);
     attributes.touch(now);
+    if through.is_none_or(|file| file.group.is_some()) {
+        attributes.mode = super::attributes::without_set_id(attributes.mode);
+    }
     tx.store.set_attributes(number, attributes)?;
     // The kernel keeps its own cache of a file right when it writes to that very file.
     let known = through.filter(|file| tx.is_kernel && file.group.is_none()).map(|file| file.inode);

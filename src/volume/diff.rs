@@ -8,10 +8,10 @@ use std::path::PathBuf;
 
 use super::paths::Paths;
 use super::{DirectoryEntry, Transaction, access};
+use crate::Result;
 use crate::blocks::Blocks;
 use crate::format::{Attributes, BlockId, Epoch, Family, IndexNode, Inode, InodeNumber, TreeRoot};
 use crate::tree::{FileId, index, inodes, pointers};
-use crate::{Result, security};
 
 /// How a path differs.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -102,12 +102,9 @@ pub(super) fn between(tx: &mut Transaction<'_>, trees: [Option<Epoch>; 2]) -> Re
     let mut modified = Vec::new();
     for (number, versions) in changed_inodes(tx.store.blocks_mut(), maps)? {
         // What the caller is not cleared for, in either tree, is left out.
-        let clearance = access::clearance(tx);
         let mut is_visible = true;
-        for (tree, inode) in trees.into_iter().zip(versions).filter_map(|(tree, inode)| Some((tree, inode?)))
-        {
-            let file = FileId { snapshot: tree, ..FileId::live(number) };
-            is_visible &= security::may_read(clearance, access::guard(tx, file, &inode.attributes)?);
+        for snapshot in trees {
+            is_visible &= access::is_visible(tx, FileId { snapshot, ..FileId::live(number) })?;
         }
         if !is_visible {
             continue;

@@ -11,7 +11,7 @@ use super::{
     thresholds, workers,
 };
 use crate::device::{Access, Device, HostDevice};
-use crate::format::{ANCHOR_BYTES, Job, Thresholds};
+use crate::format::{ANCHOR_BYTES, Thresholds};
 use crate::segments::Ticket;
 use crate::tree::room::{self, Tier};
 use crate::tree::{Store, recover};
@@ -40,8 +40,8 @@ impl Volume {
         let recovered = recover(device, options.passphrase.as_ref(), options.settings()?)?;
         if options.read_only {
             let volume = Self::over(recovered.whole()?, options)?;
-            return match volume.transact(jobs::first_job) {
-                Ok(Some((_, Job::Reclassify { .. }))) => Err(Error::invalid(
+            return match volume.transact(reclassify::is_cut_off) {
+                Ok(true) => Err(Error::invalid(
                     "a change of profile was cut off; mount it for writing once, which finishes that",
                 )),
                 _ => Ok(volume),
@@ -50,14 +50,8 @@ impl Volume {
         if !recovered.was_clean {
             log::info!("the volume was not unmounted; rolled {} commits forward", recovered.commits);
         }
-        let was_rolling_back = recovered.store.roots().rollback.is_some();
         let volume = Self::over(recovered.resume()?, options)?;
-        volume.transact(jobs::start_up)?;
-        if was_rolling_back {
-            volume.transact(reclassify::after_rollback).map(|()| volume)
-        } else {
-            Ok(volume)
-        }
+        volume.transact(jobs::start_up).map(|()| volume)
     }
 
     #[doc(hidden)]
@@ -210,6 +204,9 @@ impl Volume {
     /// fail from then on.
     pub fn close(self) -> Result<()> {
         let is_writable = self.transact(|tx| Ok(tx.is_writable())).unwrap_or(false);
+        if is_writable && let Err(error) = self.transact(jobs::free_orphans) {
+            log::warn!("the files that were deleted while open are freed at the next mount: {error}");
+        }
         let purged = if is_writable { self.security().purge() } else { Ok(()) };
         self.engine.close().and(purged)
     }

@@ -3,14 +3,23 @@
 //! One atomic change puts the job in the registry. It then runs in whole steps, under the same hold of the
 //! lock, so no operation sees it half done. After a crash the mount finishes it before anything else.
 
-use super::cifs::saves;
+use rustc_hash::FxHashSet;
+
+use super::cifs::{fields, saves};
 use super::classified::reclassify;
 use super::names::{self, Spot};
 use super::{Notice, Transaction, attributes, paths};
-use crate::format::{Attributes, Family, InodeNumber, Job, Key, Record, Target, decode};
+use crate::format::{
+    Attributes, Family, INODE_SLOTS, Inode, InodeNumber, Job, Key, MAX_INODE_BYTES, Record, Target, decode,
+};
 use crate::tree::FileId;
-use crate::tree::room::Tier;
+use crate::tree::room::{self, Tier};
 use crate::{Error, Result};
+
+/// A record in the catalog or a dead list, in two copies.
+const JOB_BYTES_PER_INODE: u64 = 64;
+/// A job of this size may draw on the room for deletions.
+const SMALL_JOB_BYTES: u64 = 64 << 10;
 
 /// Starts a job, as part of the present change.
 pub(super) fn start(tx: &mut Transaction<'_>, directory: InodeNumber, job: Job) -> Result<()> {
@@ -29,7 +38,6 @@ pub(super) fn doom(tx: &mut Transaction<'_>, directory: InodeNumber) -> Result<(
 pub(super) fn doom_named(tx: &mut Transaction<'_>, directory: InodeNumber) -> Result<()> {
     let name = paths::Paths::new(None, []).name(tx.store, directory);
     let spot = name.as_ref().map(|(parent, name)| Spot::find(tx, FileId::live(*parent), name)).transpose()?;
-    tx.reserve(Tier::Rescue, 0)?;
     let now = tx.now();
     spot.map_or(Ok(()), |spot| spot.set(tx, None, now).and_then(|()| doom(tx, directory)))
 }
@@ -120,6 +128,7 @@ pub(super) fn start_up(tx: &mut Transaction<'_>) -> Result<()> {
     if first_job(tx).is_ok_and(|job| job.is_some()) {
         finish(tx)?;
     }
+    reclassify::after_rollback(tx)?;
     // The files are as safe without the rest, so it does not keep the volume from opening.
     if let Err(error) = clear_leftovers(tx) {
         log::warn!("cannot remove what the last mount left behind: {error}");
@@ -129,13 +138,44 @@ pub(super) fn start_up(tx: &mut Transaction<'_>) -> Result<()> {
 
 fn clear_leftovers(tx: &mut Transaction<'_>) -> Result<()> {
     let registry = tx.store.live(InodeNumber::REGISTRY)?;
-    let (scratch, orphans) =
-        (tx.keys(&registry, Family::UNRECOVERABLE)?, tx.keys(&registry, Family::ORPHAN)?);
-    for directory in scratch.into_iter().map(InodeNumber) {
+    for directory in tx.keys(&registry, Family::UNRECOVERABLE)?.into_iter().map(InodeNumber) {
         if tx.store.live(directory)?.attributes.has(Attributes::UNRECOVERABLE) {
+            tx.reserve(Tier::Rescue, 0)?;
             tx.whole(|tx| doom_named(tx, directory))?;
         }
     }
-    orphans.into_iter().try_for_each(|orphan| tx.whole(|tx| names::free_orphan(tx, InodeNumber(orphan))))?;
+    free_orphans(tx)
+}
+
+/// Frees the files that have no name, whoever holds them. Nothing holds them past an unmount.
+pub(super) fn free_orphans(tx: &mut Transaction<'_>) -> Result<()> {
+    let registry = tx.store.live(InodeNumber::REGISTRY)?;
+    tx.keys(&registry, Family::ORPHAN)?
+        .into_iter()
+        .try_for_each(|orphan| tx.whole(|tx| names::free_orphan(tx, InodeNumber(orphan))))?;
     remove_doomed(tx)
+}
+
+/// Reads all that a job on a directory will, and makes sure of room for it, since a job that has started
+/// can be neither dropped nor left half done. `check` sees each entry with the directory that has it.
+pub(super) fn prepare(
+    tx: &mut Transaction<'_>,
+    top: InodeNumber,
+    mut check: impl FnMut(&mut Transaction<'_>, &Inode, FileId) -> Result<()>,
+) -> Result<()> {
+    let (mut pending, mut inode_blocks, mut bytes) = (vec![top], FxHashSet::default(), 0);
+    while let Some(number) = pending.pop() {
+        let inode = tx.store.live(number)?;
+        let is_held = tx.tier_for_removing(number) != Tier::Rescue;
+        let is_copied = is_held && inode_blocks.insert(number.0 / INODE_SLOTS as u64);
+        bytes += JOB_BYTES_PER_INODE + if is_copied { 2 * (INODE_SLOTS * MAX_INODE_BYTES) as u64 } else { 0 };
+        pending.extend(fields::view(tx, &inode)?.unwrap_or_default().fields.iter().map(|own| own.field));
+        for owned in names::all_owned_by(tx, &inode)? {
+            if inode.attributes.is_directory() {
+                check(tx, &inode, FileId::live(owned))?;
+            }
+            pending.push(owned);
+        }
+    }
+    if bytes > SMALL_JOB_BYTES { room::afford(tx.store, bytes) } else { tx.reserve(Tier::Delete, bytes) }
 }

@@ -10,7 +10,7 @@
 //!
 //! Reading data, writing runs, the flush of an fsync and the cleaner's reading need no lock but their own.
 
-mod access;
+pub(crate) mod access;
 mod acl;
 pub(crate) mod attributes;
 pub(crate) mod cifs;

@@ -152,9 +152,10 @@ impl Snapshots<'_> {
             rollback::verify(tx.store, epoch)?;
             room::collect_all(tx.store)?;
             tx.reserve(Tier::Rescue, 0)?;
+            reclassify::before_rollback(tx)?;
             tx.store.or_stop(|store| rollback::roll_back(store, epoch))
         })?;
-        self.0.transact(|tx| jobs::start_up(tx).and_then(|()| reclassify::after_rollback(tx)))
+        self.0.transact(jobs::start_up)
     }
 
     /// The rule for automatic snapshots.

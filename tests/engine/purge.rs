@@ -401,3 +401,55 @@ fn a_rollback_undoes_no_raise_and_no_clearance() {
         (secret, 2)
     );
 }
+
+#[test]
+fn a_rollback_that_is_cut_off_undoes_no_raise() {
+    let (disk, volume) = fresh(32);
+    let d = mkdir(&volume, ROOT, "d");
+    volume
+        .snapshots()
+        .create("s")
+        .and_then(|()| volume.cifs().change(d, None, "secret".parse().ok()))
+        .unwrap();
+    let (replayed, mut rng) = (disk.copy(), Rng::with_seed(0));
+    disk.take_events();
+    volume.snapshots().roll_back("s").unwrap();
+    for event in disk.take_events() {
+        replayed.replay(&event);
+        let cut = replayed.after_power_cut(&mut rng);
+        let reader = try_open(&cut, varvefs::Options::read_only());
+        for volume in reader.into_iter().chain([open(&cut.copy(), 2)]) {
+            assert!(volume.stat(d).unwrap().profile.is_classified());
+        }
+    }
+}
+
+#[test]
+fn a_file_that_is_still_held_at_the_unmount() {
+    let scene = Scene::new(0);
+    let (file, name) = scene.file(scene.secret);
+    scene.settle();
+    scene.volume.hold(file).and_then(|()| scene.volume.unlink(scene.secret, &name)).unwrap();
+    scene.volume.close().unwrap();
+    assert!(raw_markers(&scene.disk, |_| true).is_disjoint(&scene.doomed.borrow()));
+}
+
+#[test]
+fn the_attributes_of_an_expunged_cif_that_a_snapshot_needs_for_a_file_that_was_moved_out() {
+    let scene = Scene::new(0);
+    let (volume, cif) = (&scene.volume, mkdir(&scene.volume, scene.plain, "cif"));
+    put(volume, cif, "moved", b"moved");
+    volume.set_xattr(cif, b"user.x", &scene.bytes(100), XattrMode::Any).unwrap();
+    volume
+        .cifs()
+        .change(cif, Some(&scene.marker()), None)
+        .and_then(|()| volume.snapshots().create("s"))
+        .unwrap();
+    volume.rename((cif, b"moved"), (ROOT, b"moved"), RenameMode::Replace).unwrap();
+    scene.settle();
+    volume.security().expunge(scene.plain, b"cif").unwrap();
+    assert!(raw_markers(&scene.disk, |_| true).is_disjoint(&scene.doomed.borrow()));
+    volume.snapshots().roll_back("s").unwrap();
+    assert_eq!(content_at(volume, "plain/cif/moved"), b"moved");
+    assert_clean(&scene.disk);
+}

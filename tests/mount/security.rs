@@ -7,7 +7,7 @@ fn the_purge_starts_by_itself() {
     let scratch = Scratch::mounted("64M");
     let said = scratch.sh("varvefs cif create m/vault --profile Restricted+Encrypted");
     assert!(said.contains(", purge-class") && said.contains("encrypts nothing"), "{said}");
-    scratch.sh("echo hidden-content > m/vault/hidden-name && echo control > m/plain && varvefs sync m && grep -q hidden-content v.img && rm m/vault/* m/plain");
+    scratch.sh("echo hidden-content > m/vault/hidden-name && echo control > m/plain && varvefs sync m && grep -q hidden-content v.img && cat m/vault/.varve/fields/*/body && rm m/vault/* m/plain");
     wait_until("the markers are gone", || !scratch.try_sh("grep -q hidden- v.img").status.success());
     assert_eq!(scratch.json("varvefs purge m; varvefs status --json m")["purge_pending_bytes"], 0);
     scratch.sh("grep -q control v.img && sqlite3 m/vault/db 'pragma journal_mode=wal; create table t(x); insert into t values(1); pragma integrity_check'");

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use rustc_hash::FxHashSet;
 
-use super::summaries;
+use super::{inode_map, summaries};
 use crate::Result;
 use crate::blocks::Blocks;
 use crate::check::Progress;
@@ -88,6 +88,7 @@ fn from_summaries(
         Rebuilt { ids: Vec::new(), trusted: BTreeMap::new(), stray_pages: FxHashSet::default() };
     // Of two copies of one version, a whole one is best, and then the one that was moved last.
     let mut newest: BTreeMap<BlockId, ((Stamp, bool, Stamp), Entry)> = BTreeMap::new();
+    let mut latest = inode_map::Latest::default();
     summaries::scan(&reader, &segments, progress, |image, mut runs| {
         runs.retain(|run| run.header.sequence < checkpoint.log.next_stamp);
         let is_here = |head: &&Position| {
@@ -104,6 +105,7 @@ fn from_summaries(
             let is_lost = |id: u64| {
                 lost.get(lost.partition_point(|ids| ids.end <= id)).is_some_and(|ids| ids.contains(&id))
             };
+            latest.note(entry.identity);
             if entry.identity.kind == Kind::LabelPage {
                 rebuilt.stray_pages.insert(image.segment);
             } else if let Some(id) = entry.identity.id.filter(|id| is_lost(id.get())) {
@@ -130,7 +132,7 @@ fn from_summaries(
     // An outdated block may lie where a head would write next.
     Stream::ALL.into_iter().try_for_each(|stream| log.abandon(stream))?;
     pages.iter().filter(|page| !page.is_readable).try_for_each(|page| labels.table().wipe(log, page.key))?;
-    for (id, (_, Entry { identity, location })) in newest {
+    for (&id, &(_, Entry { identity, location })) in &newest {
         labels.set(
             log,
             id,
@@ -142,6 +144,7 @@ fn from_summaries(
         )?;
         rebuilt.ids.push(id);
     }
+    newest.iter().try_for_each(|(&id, (_, entry))| latest.update(blocks, id, &entry.identity))?;
     Ok(rebuilt)
 }
 

@@ -8,6 +8,7 @@
 //!    checkpoint of step 2, so a crash here leaves it for the next run to move.
 
 pub(super) mod anchors;
+mod inode_map;
 mod labels;
 mod names;
 mod nodes;

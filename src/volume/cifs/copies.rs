@@ -114,13 +114,8 @@ impl Copier {
     }
 
     /// Copies a whole tree, in many changes. The copy is doomed until the caller takes it off that list, so
-    /// a failure or a crash leaves nothing behind. `check` sees each original with the directory that it is in.
-    pub fn tree(
-        &mut self,
-        tx: &mut Transaction<'_>,
-        top: InodeNumber,
-        mut check: impl FnMut(&mut Transaction<'_>, &Inode, FileId) -> Result<()>,
-    ) -> Result<InodeNumber> {
+    /// a failure or a crash leaves nothing behind.
+    pub fn tree(&mut self, tx: &mut Transaction<'_>, top: InodeNumber) -> Result<InodeNumber> {
         let original = tx.store.live(top)?;
         Self::room_for(tx, &original).and_then(|bytes| tx.reserve(Tier::Write, bytes))?;
         let root = tx
@@ -134,7 +129,7 @@ impl Copier {
             );
             for record in records {
                 let copied = match record.key.family {
-                    Family::ENTRY => self.copy_entry(tx, &parent, copy, &record, &mut check)?,
+                    Family::ENTRY => self.copy_entry(tx, &parent, copy, &record)?,
                     Family::VERSION if self.takes_versions && directory != top => {
                         Some(Self::copy_version(tx, copy, &record)?)
                     }
@@ -153,11 +148,9 @@ impl Copier {
         parent: &Inode,
         into: InodeNumber,
         record: &Record,
-        check: &mut impl FnMut(&mut Transaction<'_>, &Inode, FileId) -> Result<()>,
     ) -> Result<Option<(InodeNumber, InodeNumber)>> {
         let DirectoryEntry { name, file, kind, .. } = DirectoryEntry::decode(FileId::ROOT, record)?;
         let original = tx.store.inode(file)?;
-        check(tx, parent, file)?;
         if original.attributes.has(Attributes::UNRECOVERABLE)
             && !parent.attributes.has(Attributes::UNRECOVERABLE)
         {

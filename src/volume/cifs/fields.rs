@@ -4,7 +4,7 @@
 //! beside it, it moves to an inode of its own, whose link count is the number of views that include it.
 //! A view's size is always the sum of its fields' sizes.
 
-use super::super::{Notice, Transaction, attributes};
+use super::super::{Notice, Transaction, attributes, xattrs};
 use crate::format::{
     Attributes, BLOCK_BYTES, Change, DecodeError, Family, FileKind, Inclusion, Inode, InodeNumber,
     MAX_FILE_BLOCKS, View,
@@ -74,7 +74,12 @@ pub fn propagate(
                 .saturating_add(inode.attributes.size_bytes);
             attributes.size_bytes = size_bytes.min(crate::format::MAX_FILE_BYTES);
             attributes.touch(inode.attributes.modified);
+            // The kernel says whether its own writer may keep these.
+            if through != Some(view) {
+                attributes.mode = attributes::without_set_id(attributes.mode);
+            }
         })?;
+        xattrs::strip_capability(tx, view)?;
         if through != Some(view) {
             tx.notify(Notice::Inode(view));
         }

@@ -95,12 +95,18 @@ fn check(tx: &mut Transaction<'_>, directory: FileId, save: &Save) -> Result<u64
     for name in &save.views {
         let found = Found::named(tx, directory, &cif, name, "view")?;
         access::require(tx, &found.inode, READ)?;
+        // A saved view cannot be removed, so in a sticky CIF only whoever could remove it may save it.
+        access::require_removal(tx, &parent, &found.inode)?;
         found.check_bindable(&parent)?;
         bytes += Copier::room_for(tx, &found.inode)?;
     }
     for name in &save.remove {
         let found = Found::named(tx, directory, &cif, name, "view")?;
         access::require_removal(tx, &parent, &found.inode)?;
+    }
+    let last = tx.get::<SaveRecord>(&parent, Family::SAVE.key(0))?;
+    for (_, view) in last.into_iter().flat_map(|last| last.views) {
+        tx.store.live(view).and_then(|view| access::require_removal(tx, &parent, &view))?;
     }
     Ok(bytes)
 }

@@ -16,23 +16,25 @@ pub(super) fn create(tx: &mut Transaction<'_>, directory: FileId, empties: bool)
         .ok_or_else(|| Error::refused(libc::EOVERFLOW, "the CIF has used all its version numbers"))?;
     // Emptying removes things, so the caller must be one who could remove each of them.
     let check = |tx: &mut Transaction<'_>, parent: &Inode, file: FileId| {
-        let Some(inode) = empties.then(|| tx.readable(file)).transpose()? else { return Ok(()) };
+        if tx.store.inode(file)?.attributes.has(Attributes::FROZEN) {
+            return Ok(());
+        }
+        let inode = tx.readable(file)?;
         if inode.attributes.has(Attributes::SAVED) {
             return Err(Error::refused(
                 libc::EBUSY,
                 "a view in it is named in a checkpoint; end that with a save first",
             ));
         }
-        if inode.attributes.has(Attributes::FROZEN) {
-            Ok(())
-        } else {
-            access::require_removal(tx, parent, &inode)
-        }
+        access::require_removal(tx, parent, &inode)
     };
+    if empties {
+        jobs::prepare(tx, directory.inode, check)?;
+    }
     // Nested CIFs go when the live one is emptied, and their history must not go with them.
     let mut copier = Copier::default();
     copier.takes_versions = empties;
-    let copy = copier.tree(tx, directory.inode, check)?;
+    let copy = copier.tree(tx, directory.inode)?;
     tx.reserve(Tier::Delete, 0)?;
     tx.store.delete(InodeNumber::REGISTRY, Family::DOOMED.key(copy.0))?;
     tx.put(copy, Family::CIF.key(0), &Cif { reference: Some(directory.inode), ..cif.clone() })?;

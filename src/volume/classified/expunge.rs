@@ -9,7 +9,7 @@ use super::super::names::{self, Spot};
 use super::super::paths::{Paths, os_str};
 use super::super::{DirectoryEntry, Notice, Transaction, access, jobs};
 use super::redact;
-use crate::format::{BlockId, Epoch, Family, FileKind, INODE_SLOTS, Inode, InodeNumber, Kind};
+use crate::format::{Attributes, BlockId, Epoch, Family, FileKind, INODE_SLOTS, Inode, InodeNumber, Kind};
 use crate::tree::room::Tier;
 use crate::tree::{FileId, Store, inodes, pointers, recount};
 use crate::{Error, Result};
@@ -146,7 +146,8 @@ impl Selection {
         selection.settle(&relations);
         each_inode(tx, |tx, file, inode| {
             if selection.inodes.contains(&file.inode) {
-                access::check_read(tx, file, &inode.attributes)
+                let profile = access::full_guard(tx, file)?;
+                access::check_read(tx, file, &Attributes { profile, ..inode.attributes })
             } else {
                 Ok(())
             }
@@ -293,24 +294,31 @@ impl Selection {
         tx.store.checkpoint()?;
         tx.store.blocks_mut().log_mut().space_mut().expect_secrets();
         tx.store.or_stop(|store| {
-            redact::everywhere(store, &self.inodes)?;
+            redact::everywhere(store, &self.inodes, &self.kept)?;
             recount::labels(store, &FxHashSet::default())?;
             // The nodes' old copies must be dead before dead space is condemned.
             store.blocks_mut().write_nodes()?;
             store.blocks_mut().log_mut().space_mut().condemn_all_dead_space();
-            store.checkpoint()
+            Ok(())
         })?;
+        let dropped = self.drop_kept(tx);
+        tx.store.or_stop(|store| dropped.and_then(|()| store.checkpoint()))?;
         for (directory, name) in names.into_iter().filter(|(directory, _)| directory.snapshot.is_none()) {
             tx.notify(Notice::Inode(directory.inode));
             tx.notify(Notice::Entry(directory.inode, name));
         }
         self.inodes.iter().for_each(|&inode| tx.notify(Notice::Inode(inode)));
         tx.notify(Notice::History(None));
+        Ok(())
+    }
+
+    /// Takes the directories that only a snapshot needs out of the live tree.
+    fn drop_kept(&self, tx: &mut Transaction<'_>) -> Result<()> {
         for &directory in &self.kept {
             if tx.store.find(FileId::live(directory))?.is_some_and(|inode| {
                 !self.kept.contains(&inode.attributes.parent) && inode.attributes.origin == InodeNumber::NONE
             }) {
-                tx.whole(|tx| jobs::doom_named(tx, directory))?;
+                jobs::doom_named(tx, directory)?;
             }
         }
         Ok(())
@@ -319,7 +327,7 @@ impl Selection {
 
 /// A file's path, if the caller is cleared for it.
 fn visible(tx: &mut Transaction<'_>, paths: &mut Paths, file: FileId) -> PathBuf {
-    if tx.readable(file).is_ok() {
+    if access::is_visible(tx, file).unwrap_or(false) {
         paths.describe(tx.store, file.inode)
     } else {
         format!("/(inode {})", file.inode).into()

@@ -20,7 +20,10 @@ pub fn check(tx: &mut Transaction<'_>, directory: FileId, inode: &Inode, to: Pro
         return Err(access::refusal(tx, "lower", directory, inode.attributes.profile));
     }
     let parent = tx.store.live(inode.attributes.parent)?.attributes.profile;
-    if directory == FileId::ROOT { Ok(()) } else { check_above_parent(to, parent) }
+    if directory != FileId::ROOT {
+        check_above_parent(to, parent)?;
+    }
+    jobs::prepare(tx, directory.inode, |_, _, _| Ok(()))
 }
 
 pub fn start(tx: &mut Transaction<'_>, directory: InodeNumber, inode: &Inode, to: Profile) -> Result<()> {
@@ -28,8 +31,30 @@ pub fn start(tx: &mut Transaction<'_>, directory: InodeNumber, inode: &Inode, to
     if from == to { Ok(()) } else { jobs::start(tx, directory, Job::Reclassify { from, to }) }
 }
 
-/// Raises again what was raised after the snapshot that the volume has been rolled back to.
+/// Notes, for the next checkpoint, that the tree may be about to fall behind the raises.
+pub fn before_rollback(tx: &mut Transaction<'_>) -> Result<()> {
+    let (catalog, blocks) = tx.store.catalog_mut();
+    if catalog.records(blocks, Family::RAISED.all(), 1)?.is_empty() {
+        return Ok(());
+    }
+    catalog.put(blocks, Family::RAISE_AGAIN.key(0), &())
+}
+
+fn must_raise_again(tx: &mut Transaction<'_>) -> Result<bool> {
+    let (catalog, blocks) = tx.store.catalog_mut();
+    Ok(catalog.get::<()>(blocks, Family::RAISE_AGAIN.key(0))?.is_some())
+}
+
+/// Whether a crash has left some file below the profile that it should have.
+pub fn is_cut_off(tx: &mut Transaction<'_>) -> Result<bool> {
+    Ok(must_raise_again(tx)? || matches!(jobs::first_job(tx)?, Some((_, Job::Reclassify { .. }))))
+}
+
+/// Raises again what was raised after the snapshot that the volume has been rolled back to, if it has.
 pub fn after_rollback(tx: &mut Transaction<'_>) -> Result<()> {
+    if !must_raise_again(tx)? {
+        return Ok(());
+    }
     let (catalog, blocks) = tx.store.catalog_mut();
     for record in catalog.records(blocks, Family::RAISED.all(), usize::MAX)? {
         let (number, raised) = (InodeNumber(record.key.major), decode("profile", &record.value)?);
@@ -38,23 +63,20 @@ pub fn after_rollback(tx: &mut Transaction<'_>) -> Result<()> {
             tx.whole(|tx| start(tx, number, &inode, inode.attributes.profile.join(raised)))?;
         }
     }
-    jobs::finish(tx)
+    jobs::finish(tx)?;
+    tx.whole(|tx| {
+        tx.store.change_catalog(|catalog, blocks| catalog.remove(blocks, Family::RAISE_AGAIN.key(0)))
+    })
 }
 
 /// Gives one inode its profile, and notes that for its copies in snapshots and versions.
-fn label(tx: &mut Transaction<'_>, number: InodeNumber, inode: &Inode, profile: Profile) -> Result<()> {
+fn label(tx: &mut Transaction<'_>, number: InodeNumber, profile: Profile) -> Result<()> {
     tx.reserve(Tier::Rescue, 0)?;
     tx.whole(|tx| {
         attributes::update(tx, number, |attributes| attributes.profile = profile)?;
         tx.notify(Notice::Inode(number));
-        let may_have_copies = inode.attributes.is_directory() || tx.tier_for_removing(number) != Tier::Rescue;
         let (catalog, blocks) = tx.store.catalog_mut();
-        let key = Family::RAISED.key(number.0);
-        if may_have_copies || catalog.get::<Profile>(blocks, key)?.is_some() {
-            catalog.put(blocks, key, &profile)
-        } else {
-            Ok(())
-        }
+        catalog.put(blocks, Family::RAISED.key(number.0), &profile)
     })
 }
 
@@ -78,7 +100,7 @@ pub fn run(tx: &mut Transaction<'_>, top: InodeNumber, from: Profile, to: Profil
         let inode = tx.store.live(number)?;
         let present = inode.attributes.profile;
         let follows = follows && (present == from || present == to);
-        label(tx, number, &inode, if follows { to } else { present.join(to) })?;
+        label(tx, number, if follows { to } else { present.join(to) })?;
         let view = fields::view(tx, &inode)?.unwrap_or_default();
         pending.extend(
             view.fields

@@ -5,12 +5,12 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::super::names;
+use super::super::{ACCESS_ACL, names, xattrs};
 use super::expunge::trees;
 use crate::Result;
 use crate::blocks::Blocks;
 use crate::format::{
-    BlockId, Family, FileKind, IndexNode, InodeNumber, Named, Node, Owner, Record, SaveRecord, Snapshot,
+    BlockId, Cif, Family, FileKind, IndexNode, InodeNumber, Named, Node, Owner, Record, SaveRecord, Snapshot,
     Target, View, decode, encode,
 };
 use crate::tree::{Store, index, inodes, pointers};
@@ -24,13 +24,20 @@ struct Dropped {
 
 struct Redaction<'a> {
     gone: &'a FxHashSet<InodeNumber>,
+    /// Directories that keep only what it takes to pass through them.
+    bared: &'a FxHashSet<InodeNumber>,
     indexes: FxHashMap<BlockId, Dropped>,
     /// How many inodes each block of them lost.
     inode_blocks: FxHashMap<BlockId, u64>,
 }
 
-pub(super) fn everywhere(store: &mut Store, gone: &FxHashSet<InodeNumber>) -> Result<()> {
-    let mut redaction = Redaction { gone, indexes: FxHashMap::default(), inode_blocks: FxHashMap::default() };
+pub(super) fn everywhere(
+    store: &mut Store,
+    gone: &FxHashSet<InodeNumber>,
+    bared: &FxHashSet<InodeNumber>,
+) -> Result<()> {
+    let mut redaction =
+        Redaction { gone, bared, indexes: FxHashMap::default(), inode_blocks: FxHashMap::default() };
     for tree in trees(store) {
         let (map, mut from, mut lost) = (store.inode_map(tree)?, 0, 0);
         let (catalog, blocks) = store.catalog_mut();
@@ -102,8 +109,13 @@ impl Redaction<'_> {
                 }
             }
             IndexNode::Leaf(records) => {
-                let kept: Vec<Record> =
-                    records.iter().filter_map(|record| self.record(record, &mut dropped)).collect();
+                let kept: Vec<Record> = records
+                    .iter()
+                    .filter_map(|record| self.record(record, &mut dropped))
+                    .filter_map(
+                        |record| if self.bared.contains(&owner.inode) { bare(record) } else { Some(record) },
+                    )
+                    .collect();
                 if kept != records {
                     blocks.edit(id, owner.at(0, 0), |node| *node = Node::Index(IndexNode::Leaf(kept)))?;
                 }
@@ -151,5 +163,21 @@ impl Redaction<'_> {
             _ => None,
         };
         Some(Record { key: *key, value: rewritten.unwrap_or_else(|| value.clone()) })
+    }
+}
+
+/// A directory's record without what its users wrote there.
+fn bare(record: Record) -> Option<Record> {
+    match record.key.family {
+        Family::SAVE_DATA => None,
+        Family::XATTR => {
+            let name = decode::<Named<'_, ()>>("", &record.value).ok()?.name;
+            (name == ACCESS_ACL || xattrs::flag(name) != 0).then_some(record)
+        }
+        Family::CIF => {
+            let cif = Cif { control: String::new(), ..decode("", &record.value).ok()? };
+            Some(Record { value: encode(&cif), ..record })
+        }
+        _ => Some(record),
     }
 }

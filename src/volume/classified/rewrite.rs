@@ -32,6 +32,8 @@ struct Walk {
     done: FxHashSet<BlockId>,
     /// For the present tree: whether each directory lies in one that is guarded as purge-class.
     directories: FxHashMap<InodeNumber, bool>,
+    /// The block of inodes that the walk is in, which is done once it leaves.
+    current: Option<BlockId>,
     next: u64,
     /// The next block of the inode `next`.
     next_block: u64,
@@ -81,6 +83,10 @@ impl Walk {
     /// Returns whether the tree has more.
     fn step(&mut self, tx: &mut Transaction<'_>, tree: Option<Epoch>) -> Result<bool> {
         let Ok(map) = tx.store.inode_map(tree) else { return Ok(false) };
+        let missed = tree.is_none().then(|| tx.store.take_backward_clone()).flatten();
+        if let Some(missed) = missed.filter(|missed| missed.0 <= self.next) {
+            (self.next, self.next_block) = (missed.0, 0);
+        }
         let Some((number, inode)) = inodes::next(tx.store.blocks_mut(), map, InodeNumber(self.next))? else {
             return Ok(false);
         };
@@ -88,7 +94,8 @@ impl Walk {
         let enters_block = self.next_block == 0 && self.next <= leaf * INODE_SLOTS as u64;
         let block =
             pointers::get(tx.store.blocks_mut(), map, 0, leaf)?.filter(|_| enters_block && tree.is_some());
-        if block.is_some_and(|block| !self.done.insert(block)) {
+        self.done.extend(block.and_then(|block| self.current.replace(block)));
+        if block.is_some_and(|block| self.done.contains(&block)) {
             self.next = (leaf + 1) * INODE_SLOTS as u64;
             return Ok(true);
         } else if number.0 != self.next {

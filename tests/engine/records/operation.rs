@@ -92,6 +92,7 @@ impl Wanted {
         if let Some(from) = &self.from {
             require(cif.has_view(from), ENOENT)?;
             require(from != view && cif.predecessors.get(view).is_none_or(|known| known == from), EINVAL)?;
+            require(!cif.higher.contains_key(from) && !cif.higher.contains_key(view), EXDEV)?;
             for &(group, writes) in &self.included {
                 let field = cif
                     .fields
@@ -103,6 +104,7 @@ impl Wanted {
             }
             cif.predecessors.insert(view.into(), from.clone());
         }
+        require(!cif.higher.contains_key(view), EXDEV)?;
         require(
             cif.fields_of(view).into_iter().all(|field| !self.new.contains(&cif.fields[field].group)),
             EEXIST,
@@ -278,8 +280,12 @@ impl Operation {
             Self::SetControl(path, text) => root.at(path).control = text.clone(),
             Self::SetProfile(path, profile) => {
                 require(profile.dominates(root.at(&path[..path.len() - 1]).profile.unwrap()), EINVAL)?;
-                root.at(path).each(&mut |cif| cif.profile = cif.profile.map(|own| own.join(*profile)));
+                root.at(path).each(&mut |cif| {
+                    cif.profile = cif.profile.map(|own| own.join(*profile));
+                    cif.higher.values_mut().for_each(|own| *own = own.join(*profile));
+                });
                 root.at(path).profile = Some(*profile);
+                root.each(&mut |cif| cif.higher.retain(|_, own| Some(*own) != cif.profile));
             }
             Self::NewVersion(path, empty) => new_version(root.at(path), *empty)?,
             Self::DeleteVersion(path, number) => _ = root.at(path).versions.remove(number).ok_or(ENOENT)?,
@@ -342,7 +348,7 @@ impl Operation {
 
 fn as_history(mut root: Cif) -> Cif {
     root.each(&mut |cif| {
-        cif.profile = None;
+        (cif.profile, cif.higher) = Default::default();
         cif.checkpoint = cif
             .checkpoint
             .take()
@@ -361,12 +367,12 @@ fn new_version(cif: &mut Cif, empty: bool) -> Result<(), i32> {
         inner.nested.retain(|_, nested| inner.is_scratch || !nested.is_scratch);
         inner.versions.retain(|_, _| empty);
         (inner.profile, inner.checkpoint, inner.is_scratch) = (None, None, false);
-        inner.predecessors.clear();
+        (inner.predecessors, inner.higher) = Default::default();
     });
     cif.versions.insert(cif.version, copy);
     cif.version += 1;
     if empty {
-        (cif.fields, cif.predecessors, cif.nested) = Default::default();
+        (cif.fields, cif.predecessors, cif.nested, cif.higher) = Default::default();
     }
     Ok(())
 }
@@ -386,6 +392,7 @@ fn remove(cif: &mut Cif, name: &String) -> Result<(), i32> {
         field.views.remove(name);
         !field.views.is_empty()
     });
+    cif.higher.remove(name);
     cif.predecessors.retain(|view, predecessor| view != name && predecessor != name);
     Ok(())
 }
@@ -403,7 +410,8 @@ fn rename(root: &mut Cif, from: (&Path, &String), to: (&Path, &String)) -> Resul
     }
     if from.0 != to.0 {
         require(
-            (source.is_scratch, source.profile) == (target.is_scratch, target.profile)
+            (source.is_scratch, source.higher.get(from.1).copied().or(source.profile))
+                == (target.is_scratch, target.profile)
                 && !is_saved(&source, from.1)
                 && !is_bound(&source, from.1),
             EXDEV,
@@ -419,6 +427,8 @@ fn rename(root: &mut Cif, from: (&Path, &String), to: (&Path, &String)) -> Resul
             .map(|(name, writes)| (renamed(name), writes))
             .collect()
     });
+    target.higher =
+        std::mem::take(&mut target.higher).into_iter().map(|(view, own)| (renamed(view), own)).collect();
     target.predecessors = std::mem::take(&mut target.predecessors)
         .into_iter()
         .map(|(view, predecessor)| (renamed(view), renamed(predecessor)))
@@ -458,6 +468,7 @@ fn write(
 
 fn save(cif: &mut Cif, views: &[String], removed: &[String]) -> Result<(), i32> {
     require(!cif.is_scratch, EINVAL)?;
+    require(views.iter().all(|view| !cif.higher.contains_key(view)), EXDEV)?;
     let mut copy = cif.fields.clone();
     copy.iter_mut().for_each(|field| field.views.retain(|name, _| views.contains(name)));
     copy.retain(|field| !field.views.is_empty());

@@ -32,6 +32,8 @@ pub struct Cif {
     pub checkpoint: Option<Checkpoint>,
     /// Only of a live CIF, since what guards a copy depends on the present.
     pub profile: Option<Profile>,
+    /// The views that are above their CIF, as one stays that was raised elsewhere and is then rolled back.
+    pub higher: BTreeMap<String, Profile>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -76,7 +78,9 @@ impl Cif {
             assert!(
                 *volume.read(entry.file, 0, usize::MAX)? == whole && stat.size_bytes == whole.len() as u64
             );
-            assert!(!is_live || stat.profile == info.profile);
+            assert!(!is_live || stat.profile.dominates(info.profile));
+            cif.higher
+                .extend((is_live && stat.profile != info.profile).then(|| (text(&entry.name), stat.profile)));
         }
         cif.fields = fields.into_values().collect();
         cif.fields.sort();
