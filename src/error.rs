@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::format::{Address, BlockId, DecodeError};
+use crate::format::{Address, BlockId, DecodeError, InodeNumber};
 
 /// The result of an operation on a volume.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -94,6 +94,10 @@ pub enum Error {
     /// The passphrase does not open the volume's key.
     #[error("wrong passphrase")]
     WrongPassphrase,
+    /// The inode's bytes must be loaded from a dump first. The volume does that, and tries again.
+    #[doc(hidden)]
+    #[error("the content of inode {0} is in a dump")]
+    Missing(InodeNumber),
     /// Another process holds the image.
     #[error("the image is in use; unmount it first")]
     InUse,
@@ -174,6 +178,7 @@ impl Error {
             Self::Refused { errno, .. } => *errno,
             Self::Damaged(_)
             | Self::Device { .. }
+            | Self::Missing(_)
             | Self::Stopped
             | Self::NotAVolume
             | Self::Truncated { .. }

@@ -2,7 +2,7 @@
 //!
 //! This API works on an image that is not mounted. [`format()`] makes one and [`Volume::open`] opens it.
 //! A [`Volume`] has the operations on files and directories, and leads to its [`Snapshots`], [`Cifs`],
-//! [`Views`] and [`Security`].
+//! [`Views`], [`Security`] and [`Archive`].
 //!
 //! ```
 //! use varvefs::{FileId, FileKind, FormatOptions, NewFile, Options, Volume};
@@ -27,6 +27,8 @@ mod size;
 mod wiping;
 
 #[doc(hidden)]
+pub mod archive;
+#[doc(hidden)]
 pub mod blocks;
 #[doc(hidden)]
 pub mod check;
@@ -37,6 +39,8 @@ pub mod cli;
 #[doc(hidden)]
 pub mod device;
 #[doc(hidden)]
+pub mod dumps;
+#[doc(hidden)]
 pub mod format;
 #[doc(hidden)]
 pub mod fuse;
@@ -45,18 +49,26 @@ pub mod security;
 #[doc(hidden)]
 pub mod segments;
 #[doc(hidden)]
+pub mod standby;
+#[doc(hidden)]
 pub mod tree;
 #[doc(hidden)]
 pub mod volume;
 
+pub use archive::{
+    Archive, BackupReport, DumpReport, OffloadReport, Reconstruction, ReloadReport, Reloader, Retrieval,
+    Retrieved, SegmentInfo, Storage, StoredCif, Verification, reconstruct,
+};
 pub use cleaner::Policy;
+pub use device::{StandbyState, StandbyStatus};
+pub use dumps::Dumps;
 pub use error::{Damage, Error, Result};
 pub use format::{Clearance, Codec, FileKind, Group, Passphrase, Profile, Retention, Thresholds, Timestamp};
 pub use tree::FileId;
 pub use volume::{
     Access, AccessTimes, Alarm, Allocation, AttributeChanges, Bytes, Caller, Capacity, CifId, CifInfo, Cifs,
-    Difference, DifferenceKind, DirectoryEntry, Expungement, FieldInfo, FieldRequest, FormatOptions, NewCif,
-    NewFile, Options, RenameMode, Save, SavedCif, Security, SnapshotInfo, Snapshots, Stat, Status, ViewInfo,
-    Views, Volume, Workers, XattrMode, format,
+    Difference, DifferenceKind, DirectoryEntry, Expungement, FieldInfo, FieldRequest, FormatOptions, Gauge,
+    NewCif, NewFile, Options, RenameMode, Save, SavedCif, Security, SnapshotInfo, Snapshots, Stat, Status,
+    StoredView, ViewInfo, Views, Volume, Workers, XattrMode, format,
 };
 pub use wiping::WipingAllocator;

@@ -2,20 +2,29 @@
 //!
 //! Each may fail in any way but a panic, a hang or a huge allocation.
 
-use std::sync::{Arc, LazyLock};
+use std::io;
+use std::ops::Range;
+use std::sync::{Arc, LazyLock, Mutex};
+
+use varvefs::archive::reconstruct_device;
+use varvefs::dumps::{Shelf, Upload};
+use varvefs::standby::wire::{Receiver, Sender};
+use varvefs::standby::{self, Image, StagePlace};
 
 use varvefs::check;
 use varvefs::device::{Device, SimulatedDisk};
 use varvefs::format::{
-    Address, BlockId, Change, Checkpoint, Codec, Commit, DeadList, ENTRY_BYTES, Era, FORMAT_VERSION, Family,
-    HEADER_BYTES, InodeNumber, Kind, Label, Named, Node, Owner, Position, Record, SUPERBLOCK_MAGIC, Seal,
-    Stamp, Superblock, Target, Usage, decode, encode, frame,
+    Address, BlockId, Change, Checkpoint, Checksum, Codec, Commit, DUMP_VERSION, DeadList, ENTRY_BYTES, Era,
+    Extent, FOOTER_MAGIC, FORMAT_VERSION, Family, HEADER_BYTES, InodeNumber, Kind, Label, Named, Node, Order,
+    Owner, Position, Record, Reply, Role, SUPERBLOCK_MAGIC, Seal, Stamp, Superblock, Target, Trailer, Usage,
+    decode, encode, frame, open_piece, seal_piece, unframe,
 };
 use varvefs::segments::{Page, anchor};
 use varvefs::tree::{Catalog, Store};
 use varvefs::volume::format_device;
 use varvefs::{
-    FieldRequest, FileId, FileKind, FormatOptions, NewFile, Options, Result, Save, Volume, XattrMode,
+    CifId, Dumps, FieldRequest, FileId, FileKind, FormatOptions, NewFile, Options, Result, Retrieval, Save,
+    Volume, XattrMode,
 };
 
 fn options(read_only: bool) -> Options {
@@ -46,6 +55,7 @@ static SPECIMEN: LazyLock<Arc<SimulatedDisk>> = LazyLock::new(|| {
         volume.views().create(FileId::ROOT, b"view", &request)?;
         volume.cifs().save(FileId::ROOT, &save)?;
         volume.cifs().new_version(directory, false)?;
+        volume.archive().store(FileId::ROOT, true)?;
         volume.snapshots().create("s")?;
         volume.copy_some((file, 0), (create(FileId::ROOT, b"clone", FileKind::File)?, 0), u64::MAX)?;
         volume.write(file, 0, b"changed")?;
@@ -200,6 +210,10 @@ fn exercise(volume: &Volume) {
         volume.cifs().reinstate(FileId::ROOT),
         volume.security().expunge(FileId::ROOT, b"l"),
     );
+    let _ = (
+        volume.archive().stored(),
+        volume.archive().retrieve(STORED, FileId::ROOT, b"again", &Retrieval::default()),
+    );
     let _ = (volume.snapshots().delete("s"), volume.clean());
     assert!(volume.transact(|_| Ok(())).is_ok(), "an operation panicked");
 }
@@ -219,5 +233,167 @@ pub fn image(input: &[u8]) {
             !is_small || !matches!(check::repair(disk, None, quiet), Err(varvefs::Error::Stopped)),
             "the repair panicked"
         );
+    }
+}
+
+/// Dumps in memory.
+struct Memory(Arc<Mutex<Vec<Vec<u8>>>>);
+
+impl Shelf for Memory {
+    fn list(&self) -> io::Result<Vec<String>> {
+        Ok((1..=self.0.lock().expect("no panic").len()).map(|number| format!("{number:08}.dump")).collect())
+    }
+
+    fn prepare(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn size_bytes(&self, number: u32) -> io::Result<u64> {
+        let segments = self.0.lock().expect("no panic");
+        Ok(segments.get((number as usize).wrapping_sub(1)).ok_or(io::ErrorKind::NotFound)?.len() as u64)
+    }
+
+    fn read(&self, number: u32, range: Range<u64>) -> io::Result<Vec<u8>> {
+        let segments = self.0.lock().expect("no panic");
+        let bytes = segments
+            .get((number as usize).wrapping_sub(1))
+            .and_then(|segment| segment.get(range.start as usize..range.end as usize));
+        Ok(bytes.ok_or(io::ErrorKind::UnexpectedEof)?.to_vec())
+    }
+
+    fn claim(&self, _: u32) -> io::Result<Option<Box<dyn Upload>>> {
+        self.0.lock().expect("no panic").push(Vec::new());
+        Ok(Some(Box::new(Self(self.0.clone()))))
+    }
+}
+
+impl Upload for Memory {
+    fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.0
+            .lock()
+            .expect("no panic")
+            .last_mut()
+            .into_iter()
+            .for_each(|segment| segment.extend_from_slice(bytes));
+        Ok(())
+    }
+
+    fn finish(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+const STORED: CifId = CifId { reference: 1, version: 1 };
+
+/// A backup of the specimen, and a dump of its stored CIFs.
+static SEGMENTS: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
+    let segments = Arc::<Mutex<Vec<Vec<u8>>>>::default();
+    let dumps = Dumps::over("/nowhere".into(), Arc::new(Memory(segments.clone())));
+    let volume = Volume::open_device(SPECIMEN.copy(), &options(false)).expect("the specimen opens");
+    volume
+        .archive()
+        .backup(&dumps, true)
+        .and_then(|_| volume.archive().dump(&dumps, &[STORED]))
+        .expect("it can be dumped");
+    segments.lock().expect("no panic").clone()
+});
+
+/// The segment with `edits` made to one of its packs or to its trailer, and every checksum right.
+fn mutated_segment(segment: &[u8], choice: u8, edits: &[u8]) -> Result<Vec<u8>> {
+    let body = |magic, page| unframe(magic, page).expect("the segment is whole").1;
+    let (header_checksum, trailer): (Checksum, Extent) =
+        decode("footer", body(FOOTER_MAGIC, &segment[segment.len() - 4096..]))?;
+    let open = |extent: Extent| {
+        open_piece(&segment[extent.offset_bytes as usize..][..extent.length_bytes as usize], None, &[], 0)
+    };
+    let (mut out, mut trailer): (_, Trailer) =
+        (segment[..4096].to_vec(), decode("trailer", &open(trailer)?)?);
+    let mut put = |bytes: Vec<u8>, is_chosen: bool| {
+        let stored = seal_piece(&if is_chosen { mutate(bytes, edits) } else { bytes }, None, &[], 0);
+        out.extend_from_slice(&stored);
+        Extent {
+            offset_bytes: (out.len() - stored.len()) as u64,
+            length_bytes: stored.len() as u32,
+            checksum: Checksum::of(&stored),
+        }
+    };
+    let mut position = 0;
+    for table in trailer.tables.iter_mut().flatten() {
+        let mut packs: Vec<Extent> = decode("table", &open(*table)?)?;
+        for pack in &mut packs {
+            position += 1;
+            *pack = put(open(*pack)?, position == choice % 4);
+        }
+        *table = put(encode(&packs), false);
+    }
+    let footer = (header_checksum, put(encode(&trailer), choice.is_multiple_of(4)));
+    Ok([out, frame(FOOTER_MAGIC, DUMP_VERSION, &encode(&footer))].concat())
+}
+
+/// Changes one piece of a dump, and then lists, verifies, reconstructs, reloads and retrieves.
+pub fn dump(input: &[u8]) {
+    let [which, choice, edits @ ..] = input else { return };
+    let (mut segments, which) = (SEGMENTS.clone(), usize::from(which % 2));
+    segments[which] = mutated_segment(&segments[which], *choice, &edits[..edits.len().min(30)])
+        .expect("the segment is whole");
+    let (dumps, disk) = (
+        Dumps::over("/nowhere".into(), Arc::new(Memory(Arc::new(Mutex::new(segments))))),
+        SimulatedDisk::new(32 << 20),
+    );
+    let _ = (
+        dumps.stored(),
+        dumps.verify(&|_, _| ()),
+        reconstruct_device(&dumps, None, disk.clone(), &FormatOptions::default()),
+    );
+    let Ok(volume) = Volume::open_device(disk, &options(false)) else { return };
+    let mut how = Retrieval::default();
+    how.dumps = Some(dumps.clone());
+    // A backup tells the volume where the dumps are.
+    let _ = (
+        volume.archive().retrieve(STORED, FileId::ROOT, b"copy", &how),
+        volume.archive().backup(&dumps, true),
+        volume.archive().reload(true),
+    );
+    exercise(&volume);
+}
+
+/// Gives the input to both ends' decoders, and then, in whole frames, to a standby that has accepted a primary.
+pub fn stream(input: &[u8]) {
+    let _ = (
+        Receiver::greeted(input).map(drop),
+        Receiver::numbering_from(input, 0).receive::<Order<'_>>().map(drop),
+    );
+    let _ = (
+        decode::<Reply>("", input),
+        Role::decode(&frame(*b"varverol", FORMAT_VERSION, &input[..input.len().min(4000)])),
+    );
+    let superblock = Box::new(anchor::read_superblock(&**SPECIMEN).expect("the specimen has a superblock"));
+    let mut bytes = Vec::new();
+    let mut sender = Sender::greeting(&mut bytes);
+    sender.queue(&Order::Hello {
+        superblock,
+        generation: 0,
+        shipped: Vec::new(),
+        timeout_milliseconds: 10_000,
+    });
+    // The first message is raw, and the others come after a catch-up has begun.
+    for (position, body) in input.chunks(12).enumerate() {
+        decode::<Order<'_>>("", body).iter().for_each(|order| sender.queue(order));
+        (position == 0).then_some(Order::Begin).iter().for_each(|order| sender.queue(order));
+    }
+    sender.push().expect("a vector takes every write");
+    let open = || Ok((Image::new(SPECIMEN.copy(), Box::new(Stage(SimulatedDisk::new(0)))), false));
+    let _ = standby::serve(open, true, &bytes[..], io::sink());
+}
+
+struct Stage(Arc<SimulatedDisk>);
+
+impl StagePlace for Stage {
+    fn open(&self, _: bool) -> Result<Option<Arc<dyn Device>>> {
+        Ok(Some(self.0.clone()))
+    }
+
+    fn remove(&self) -> Result<()> {
+        Ok(())
     }
 }

@@ -8,7 +8,7 @@ use super::{Epochs, Labels, ReadPlan};
 use crate::device::Device;
 use crate::format::{
     BLOCK_BYTES, BlockId, Checkpoint, Codec, Entry, Identity, Kind, Label, MAX_OVERHEAD_BYTES,
-    MAX_SLOT_BYTES, Node, Place, Release, Roots, Superblock,
+    MAX_SLOT_BYTES, Node, Place, Release, Roots, Stream, Superblock,
 };
 use crate::segments::{Ledger, Log, PageKey};
 use crate::{Damage, Result};
@@ -404,6 +404,27 @@ impl Blocks {
         entry.identity.place.owner.secret = label.secret;
         let location = self.log.append_moved(&entry, bytes)?;
         self.labels.place(&mut self.log, id, label, location)
+    }
+
+    /// Stores a data block that will not change with the strongest codec, among the moved data. Returns what
+    /// it then takes. A damaged block stays, and so does a purge-class one, whose old copy would need a purge.
+    pub fn repack(&mut self, id: BlockId, place: Place) -> Result<u64> {
+        let Some((label, old)) = self.label(id).ok().and_then(|label| Some((label, label.location?))) else {
+            return Ok(0);
+        };
+        let mut block = [0; BLOCK_BYTES];
+        let is_due = !label.secret && label.kind == Kind::Data && old.codec != Codec::Zstd;
+        let length =
+            is_due.then(|| old.codec.decompress(&self.log.read(old).ok()?, &mut block).ok()).flatten();
+        let packed = length.and_then(|length| Codec::Zstd.compress(&block[..length]));
+        let Some(packed) = packed.filter(|packed| packed.len() < old.length_bytes as usize) else {
+            return Ok(old.total_bytes());
+        };
+        // Other files may have the block, in other places.
+        let label = Label { cloned: true, ..label };
+        let identity = Self::identify(&mut self.log, id, &label, place);
+        let location = self.log.append_to(Stream::Moved, identity, &packed, Codec::Zstd)?;
+        self.labels.place(&mut self.log, id, label, location).map(|()| location.total_bytes())
     }
 
     /// Has a node written again, from the copy that is whole. Its place comes from its summary.

@@ -132,6 +132,14 @@ pub enum Finding {
         #[serde(skip)]
         least: Profile,
     },
+    #[error("archive: the CIF of entry {inode} is gone, but was never unloaded")]
+    StoredCif { inode: InodeNumber },
+    #[error("archive: entry {inode} has neither view {view} nor a copy of it")]
+    StoredView { inode: InodeNumber, view: InodeNumber },
+    #[error("trap: inode {inode} is missing, and has no record of its place in the dumps")]
+    LostTrap { inode: InodeNumber },
+    #[error("trap: inode {inode} is missing, but not on the reloader's list")]
+    Unwanted { inode: InodeNumber },
     #[error("inode {inode} has blocks past its end")]
     BlocksPastEnd { inode: InodeNumber },
     #[error("reachability: inode {inode} has no path from the root")]
@@ -153,6 +161,8 @@ impl Finding {
             | Self::BadEntry { .. }
             | Self::MissingInode { .. }
             | Self::MissingField { .. }
+            | Self::StoredView { .. }
+            | Self::LostTrap { .. }
             | Self::BlocksPastEnd { .. }
             | Self::Guessed { .. } => Severity::Lossy,
             _ => Severity::Safe,

@@ -4,6 +4,7 @@
 //! table pages, the trees, the summaries and checksums, the labels, and the names.
 
 mod accounts;
+mod archive;
 mod findings;
 mod losses;
 mod namespace;
@@ -50,6 +51,7 @@ fn open(
     passphrase: Option<&Passphrase>,
     findings: &mut Vec<Finding>,
 ) -> Result<Option<Store>> {
+    anchor::check_role(&*device, false)?;
     check_anchors(&*device, &repair::anchors::find_superblock(&*device)?, findings);
     match recover(device, passphrase, options().settings()?) {
         Ok(recovered) => {

@@ -178,9 +178,13 @@ impl Census {
             },
             family if family.attaches() => {
                 let target = names::owned_by(record).map(|inode| Target { inode, kind: FileKind::Directory });
-                let owner = [(Family::EDITS, FileKind::File), (Family::DOOMED, FileKind::Registry)]
-                    .into_iter()
-                    .find(|pair| pair.0 == family);
+                let owner = [
+                    (Family::EDITS, FileKind::File),
+                    (Family::DOOMED, FileKind::Registry),
+                    (Family::STORED, FileKind::Registry),
+                ]
+                .into_iter()
+                .find(|pair| pair.0 == family);
                 if kind != owner.map_or(FileKind::Directory, |pair| pair.1)
                     || !target.is_some_and(|target| self.count_name(number, target, false))
                 {

@@ -6,8 +6,8 @@ use super::Finding;
 use super::namespace::each_inode;
 use crate::Result;
 use crate::format::{
-    Attributes, Cif, Family, FileKind, Inode, InodeNumber, Job, Key, MAX_FILE_BYTES, Record, SaveRecord,
-    View, decode,
+    Attributes, Cif, Family, FileKind, Inode, InodeNumber, Job, Key, MAX_FILE_BYTES, Record, Reload,
+    SaveRecord, StoreRecord, Trap, View, ViewMark, decode,
 };
 use crate::tree::{FileId, Store};
 
@@ -23,11 +23,17 @@ pub(super) fn is_sound(kind: FileKind, record: &Record) -> bool {
         }
         Family::SAVE => kind == FileKind::Directory && is_single && decode::<SaveRecord>("", value).is_ok(),
         Family::JOB => kind == FileKind::Registry && decode::<Job>("", value).is_ok(),
+        Family::STORE => kind == FileKind::Directory && is_single && decode::<StoreRecord>("", value).is_ok(),
+        Family::STORED_VIEW => decode::<ViewMark>("", value).is_ok(),
+        Family::STORED_NESTED => decode::<&serde_bytes::Bytes>("", value).is_ok(),
+        Family::STORED_FIELD | Family::WANTED => decode::<u64>("", value).is_ok(),
+        Family::TRAP => is_single && decode("", value).is_ok_and(|trap: Trap| trap.content.is_valid()),
+        Family::RELOAD => decode::<Reload>("", value).is_ok(),
         _ => true,
     }
 }
 
-fn get<T: serde::de::DeserializeOwned>(
+pub(super) fn get<T: serde::de::DeserializeOwned>(
     store: &mut Store,
     inode: &Inode,
     family: Family,
@@ -50,7 +56,10 @@ struct Ties {
 /// The names must have been found in order.
 pub(super) fn check(store: &mut Store) -> Result<Vec<Finding>> {
     let mut ties = Ties::default();
-    each_inode(store, |store, number, inode| ties.inode(store, number, &inode))?;
+    each_inode(store, |store, number, inode| {
+        super::archive::check(store, number, &inode, &mut ties.findings)?;
+        ties.inode(store, number, &inode)
+    })?;
     let Ties { mut findings, recorded, due, fields, flagged_as_saved, named_in_saves } = ties;
     for &(inode, key) in recorded.symmetric_difference(&due) {
         findings.push(Finding::BackReference {

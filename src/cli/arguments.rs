@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
-use super::{records, security};
+use super::{archive, backups, records, security, standby, thresholds};
 use crate::size::parse_size;
 
 /// Mounts and manages varvefs volumes.
@@ -100,7 +100,7 @@ pub enum Action {
     },
     /// Warn when the free space runs low
     #[command(subcommand, after_help = "Example:\n  varvefs thresholds set vault --warning 20%")]
-    Thresholds(records::ThresholdAction),
+    Thresholds(thresholds::Action),
     /// Set and list what each user may read
     #[command(subcommand, after_help = "Example:\n  varvefs clearance set vault 1001 secret")]
     Clearance(security::ClearanceAction),
@@ -114,12 +114,24 @@ pub enum Action {
     /// Remove a file or a CIF from the live tree and from every snapshot and version, and purge it
     #[command(after_help = "Example:\n  varvefs expunge vault/leaked.txt")]
     Expunge {
-        /// On a mount; it may be under .varve
+        /// On a mount; it may be under .varve, or be the former path of something in the archive
         path: PathBuf,
+        /// A CIF in the archive; the path is then the mount point or the image
+        #[arg(long, value_name = "ID")]
+        stored: Option<crate::CifId>,
+        /// Only this view of it
+        #[arg(long, value_name = "VIEW-ID", requires = "stored")]
+        view: Option<u64>,
         /// Do not ask
         #[arg(short, long)]
         yes: bool,
     },
+    #[command(flatten)]
+    Archive(archive::Action),
+    #[command(flatten)]
+    Backup(backups::Action),
+    #[command(flatten)]
+    Standby(standby::Action),
     /// Change the passphrase of an encrypted image that is not mounted
     #[command(after_help = "Example:\n  varvefs passphrase vault.img")]
     Passphrase {
@@ -139,6 +151,9 @@ pub struct Mount {
     /// Stay in the foreground, and log to standard error
     #[arg(short, long)]
     pub foreground: bool,
+    /// Keep a second copy, through a command such as 'ssh backup varvefs standby vault.img'
+    #[arg(long, value_name = "COMMAND")]
+    pub standby: Option<std::ffi::OsString>,
     /// Mount options, such as ro, allow_other, suid, dev, noatime, cache=SIZE, nopoll and log=FILE
     #[arg(short = 'o', value_name = "OPTIONS")]
     pub options: Vec<String>,

@@ -42,6 +42,9 @@ pub struct Arguments {
     /// How often freed purge-class space is overwritten [default: 1]
     #[arg(long, value_name = "N")]
     purge_passes: Option<u8>,
+    /// No CIF above this profile is stored in the archive [default: top-secret+atomal+encrypted]
+    #[arg(long, value_name = "PROFILE")]
+    store_profile: Option<Profile>,
     /// Print nothing on success
     #[arg(short, long)]
     quiet: bool,
@@ -67,6 +70,7 @@ fn run(arguments: Arguments) -> Outcome {
         passphrase_file,
         purge_profile,
         purge_passes,
+        store_profile,
         quiet,
         json,
         image,
@@ -80,6 +84,7 @@ fn run(arguments: Arguments) -> Outcome {
         passphrase,
         purge_profile,
         purge_passes,
+        store_profile,
         seed: None,
     };
     crate::format(&image, &options).about(&image)?;

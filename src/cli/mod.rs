@@ -1,6 +1,8 @@
 //! The `varvefs` command, and what the two other programs share with it.
 
+mod archive;
 mod arguments;
+mod backups;
 pub mod fsck;
 mod logging;
 pub mod mkfs;
@@ -10,8 +12,11 @@ mod passphrase;
 mod records;
 mod security;
 mod snapshots;
+mod standby;
 mod status;
 mod target;
+mod thresholds;
+mod times;
 
 use std::process::ExitCode;
 
@@ -21,7 +26,7 @@ use self::arguments::{Action, Arguments};
 use self::output::{About, Outcome, Output};
 use self::target::Target;
 use crate::check::ScrubReport;
-use crate::fuse::commands::{Command, SecurityCommand};
+use crate::fuse::commands::{Command, Doomed, SecurityCommand};
 use crate::size::format_size;
 use crate::{Error, Status};
 
@@ -47,10 +52,15 @@ fn run(action: Action, output: Output) -> Outcome {
         Action::View(action) => records::view(action, output),
         Action::Save(arguments) => records::save(&arguments),
         Action::Saved { target } => records::saved(&target, output),
-        Action::Thresholds(action) => records::thresholds(action, output),
+        Action::Thresholds(action) => thresholds::run(action, output),
+        Action::Standby(action) => standby::run(action, output),
+        Action::Archive(action) => archive::run(action, output),
+        Action::Backup(action) => backups::run(action, output),
         Action::Clearance(action) => security::clearance(action, output),
         Action::Purge { target } => Target(&target).call(&Command::Security(SecurityCommand::Purge)),
-        Action::Expunge { path, yes } => security::expunge(&path, yes, output),
+        Action::Expunge { path, stored, view, yes } => {
+            security::expunge(&path, stored.map(|id| Doomed::Stored(id, view)).as_ref(), yes, output)
+        }
         Action::Passphrase { image, new_passphrase_file } => {
             security::change_passphrase(&image, new_passphrase_file.as_deref())
         }

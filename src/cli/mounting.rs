@@ -2,6 +2,7 @@
 
 use std::io::{PipeWriter, Read, Write};
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -15,14 +16,20 @@ use crate::fuse::commands::{Command, Daemon};
 use crate::fuse::control::Client;
 use crate::fuse::{MountOptions, Mounted, table};
 use crate::segments::anchor;
-use crate::{Error, FormatOptions, Result, Volume};
+use crate::{Error, FormatOptions, Result, Volume, standby};
 
 /// What the daemon tells its parent when the mount is usable. Anything else is why it is not.
 const READY: &str = "\0";
 
+/// A standby that lacks little is caught up by the time that the mount is usable.
+const FIRST_CATCH_UP: Duration = Duration::from_secs(2);
+
 pub fn mount(arguments: &Mount) -> Outcome {
     let Mount { image, directory, .. } = arguments;
     let mut options = MountOptions::parse(arguments.options.iter().map(String::as_str))?;
+    if options.standby.is_required && arguments.standby.is_none() {
+        return Err(Error::invalid("standby_required needs --standby COMMAND").into());
+    }
     Mounted::prepare(directory).about(directory)?;
     // Before the fork, while there is a terminal to ask on.
     options.volume.passphrase = passphrase::for_image(image).about(image)?;
@@ -61,8 +68,18 @@ fn start(arguments: &Mount, options: &MountOptions) -> Outcome<Mounted> {
     });
     let absolute = absolute.about(image)?;
     logging::for_daemon(&absolute, options.log_file.as_deref(), arguments.foreground)?;
-    let volume = Volume::open(&absolute, &options.volume).about(image)?;
-    Mounted::start(volume, &absolute, directory, options).about(directory)
+    let (volume, link) = match &arguments.standby {
+        None => (Volume::open(&absolute, &options.volume).about(image)?, None),
+        Some(command) => {
+            let device = Arc::new(HostDevice::open(&absolute, Access::Write).about(image)?);
+            let (volume, link) =
+                standby::open(device, &options.volume, standby::shell(command.clone()), options.standby)
+                    .about(image)?;
+            link.await_caught_up(Some(FIRST_CATCH_UP));
+            (volume, Some(link))
+        }
+    };
+    Mounted::start(volume, link, &absolute, directory, options).about(directory)
 }
 
 /// Forks. The child gets the pipe on which to report; the parent waits for that report.

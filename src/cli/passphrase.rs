@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 use zeroize::Zeroizing;
 
 use super::output::escape;
-use crate::device::HostDevice;
+use crate::device::{Access, HostDevice};
 use crate::segments::anchor;
 use crate::{Error, Options, Passphrase, Result, Volume};
 
@@ -79,18 +79,30 @@ pub fn for_image(image: &Path) -> Result<Option<Passphrase>> {
             .and_then(|device| anchor::find_superblock(&device))
             .is_ok_and(|found| found.wrapped_key.is_some())
     };
+    obtain(image.as_os_str(), is_encrypted)
+}
+
+/// The same for anything that can be encrypted.
+pub fn obtain(thing: &std::ffi::OsStr, is_encrypted: impl FnOnce() -> bool) -> Result<Option<Passphrase>> {
     let passphrase = match (KNOWN.get(), FILE.get()) {
         (Some(known), _) => known.clone(),
         (None, Some(path)) => read_file(path)?,
-        (None, None) if is_encrypted() => {
-            ask(&format!("Passphrase for {}: ", escape(image))).ok_or(Error::Locked)?
-        }
-        (None, None) => return Ok(None),
+        (None, None) => match is_encrypted() {
+            true => ask(&format!("Passphrase for {}: ", escape(thing))).ok_or(Error::Locked)?,
+            false => return Ok(None),
+        },
     };
     Ok(Some(KNOWN.get_or_init(|| passphrase).clone()))
 }
 
 pub fn open(image: &Path, options: &Options) -> Result<Volume> {
+    if !options.read_only
+        && HostDevice::open(image, Access::Read).is_ok_and(|device| anchor::may_be_behind(&device))
+    {
+        return Err(Error::invalid(
+            "it crashed with a standby, which may be ahead; mount it first, with --standby or to give that up without",
+        ));
+    }
     Volume::open(image, &Options { passphrase: for_image(image)?, ..options.clone() })
 }
 

@@ -1,10 +1,9 @@
-//! `varvefs cif`, `view`, `save`, `saved` and `thresholds`.
+//! `varvefs cif`, `view`, `save` and `saved`.
 
 use std::ffi::OsString;
 use std::io::Read;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use serde::de::DeserializeOwned;
@@ -13,12 +12,9 @@ use serde_json::json;
 use super::output::{About, Outcome, Output, escape, local_time, table, universal_time};
 use super::target::{Target, call_on_name};
 use crate::fuse::commands::{Classified, Command, ListedSave, RecordCommand};
-use crate::size::{format_size, parse_size};
+use crate::size::parse_size;
 use crate::volume::paths::os_str;
-use crate::{
-    Access, Alarm, CifId, CifInfo, Error, FieldRequest, Group, NewCif, Profile, Result, Status, Thresholds,
-    ViewInfo,
-};
+use crate::{Access, CifId, CifInfo, Error, FieldRequest, Group, NewCif, Profile, Result, ViewInfo};
 
 #[derive(Debug, Subcommand)]
 pub enum Cif {
@@ -126,7 +122,7 @@ pub struct Fields {
 pub struct Save {
     /// The CIF
     path: PathBuf,
-    /// 0 is durable on this volume; 1 needs a standby
+    /// 0 is durable here and on any standby; 1 waits for the standby alone
     #[arg(long, default_value_t = 0, value_parser = clap::value_parser!(u8).range(0..=1))]
     level: u8,
     /// A file with the application's own data, or - for standard input
@@ -138,35 +134,6 @@ pub struct Save {
     /// Views to remove in the same step
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     remove: Vec<OsString>,
-}
-
-#[derive(Debug, Subcommand)]
-pub enum ThresholdAction {
-    /// Set the amounts of free space at which to warn, each a size or a percentage; 0 turns one off
-    #[command(
-        after_help = "Example:\n  varvefs thresholds set vault --warning 20% --critical 500M --re-enable 25%"
-    )]
-    Set {
-        /// The mount point, or an image that is not mounted
-        #[arg(value_name = "DIR|IMAGE")]
-        target: PathBuf,
-        /// Warn when less than this is free
-        #[arg(long, value_name = "FREE")]
-        warning: Option<String>,
-        /// Warn again when less than this is free
-        #[arg(long, value_name = "FREE")]
-        critical: Option<String>,
-        /// Repeat no warning until more than this has been free [default: the warning threshold]
-        #[arg(long, value_name = "FREE", alias = "reenable")]
-        re_enable: Option<String>,
-    },
-    /// Wait until the free space falls below a threshold, and print which
-    #[command(after_help = "Example:\n  varvefs thresholds wait vault && echo 'vault is filling up'")]
-    Wait {
-        /// The mount point
-        #[arg(value_name = "DIR")]
-        directory: PathBuf,
-    },
 }
 
 fn parse_group(text: &str) -> Result<Group> {
@@ -328,8 +295,13 @@ pub fn save(arguments: &Save) -> Outcome {
             .map(|name| name_in(&arguments.path, Path::new(name)))
             .collect::<Outcome<Vec<_>>>()
     };
-    let save = crate::Save { views: names(&arguments.views)?, remove: names(&arguments.remove)?, data };
-    call(&arguments.path, RecordCommand::Save { level: arguments.level, save })
+    let save = crate::Save {
+        views: names(&arguments.views)?,
+        remove: names(&arguments.remove)?,
+        data,
+        on_standby_alone: arguments.level == 1,
+    };
+    call(&arguments.path, RecordCommand::Save(save))
 }
 
 pub fn saved(target: &Path, output: Output) -> Outcome {
@@ -357,62 +329,4 @@ pub fn saved(target: &Path, output: Output) -> Outcome {
         ]
     });
     output.report(&saves.iter().map(as_json).collect::<Vec<_>>(), lines)
-}
-
-fn parse_free(text: Option<&str>, total_bytes: u64) -> Result<Option<u64>> {
-    let Some(percent) = text.and_then(|text| text.trim().strip_suffix('%')) else {
-        return text.map(parse_size).transpose();
-    };
-    let percent = percent.trim().parse::<f64>().ok().filter(|percent| (0.0..100.0).contains(percent));
-    percent
-        .map(|percent| Some((total_bytes as f64 * percent / 100.0) as u64))
-        .ok_or_else(|| Error::invalid("a percentage is from 0 to under 100"))
-}
-
-pub fn thresholds(action: ThresholdAction, output: Output) -> Outcome {
-    match action {
-        ThresholdAction::Set { target, warning, critical, re_enable } => {
-            let status: Status = Target(&target).call(&Command::Status)?;
-            let (old, free) = (status.thresholds, |text: Option<String>| {
-                parse_free(text.as_deref(), status.capacity.total_bytes)
-            });
-            let (warning_bytes, critical_bytes) =
-                (free(warning)?.unwrap_or(old.warning_bytes), free(critical)?.unwrap_or(old.critical_bytes));
-            let reenable_bytes =
-                free(re_enable)?.unwrap_or(old.reenable_bytes.max(warning_bytes).max(critical_bytes));
-            let thresholds = Thresholds { warning_bytes, critical_bytes, reenable_bytes };
-            Target(&target).call::<()>(&Command::SetThresholds(thresholds))?;
-            output.report(&thresholds, [describe_thresholds(thresholds)])
-        }
-        ThresholdAction::Wait { directory } => wait(&directory, output),
-    }
-}
-
-pub fn describe_thresholds(thresholds: Thresholds) -> String {
-    let [warning, critical, reenable] =
-        [thresholds.warning_bytes, thresholds.critical_bytes, thresholds.reenable_bytes].map(format_size);
-    format!("warning under {warning} free, critical under {critical}, re-enabled over {reenable}")
-}
-
-/// Holds nothing open between two looks, so it neither blocks an unmount nor resists a signal.
-fn wait(directory: &Path, output: Output) -> Outcome {
-    let Thresholds { warning_bytes, critical_bytes, .. } =
-        Target(directory).call_mounted::<Status>(&Command::Status)?.thresholds;
-    if warning_bytes.max(critical_bytes) == 0 {
-        return Err(Error::invalid("no threshold is set; varvefs thresholds set does that")).about(directory);
-    }
-    let mut seen = None;
-    loop {
-        let (alarm, number): (Option<Alarm>, u64) =
-            Target(directory).call_mounted(&Command::PollThresholds { seen })?;
-        if let Some(Alarm { critical, free_bytes, .. }) = alarm {
-            let threshold = if critical { "critical" } else { "warning" };
-            return output.report(
-                &json!({ "threshold": threshold, "free_bytes": free_bytes }),
-                [format!("{threshold}: {} free", format_size(free_bytes))],
-            );
-        }
-        seen = Some(number);
-        std::thread::sleep(Duration::from_millis(200));
-    }
 }

@@ -8,7 +8,7 @@ use serde_json::json;
 use super::output::{About, Outcome, Output, confirm, escape, table};
 use super::passphrase::{self, Source};
 use super::target::{Target, call_on_name};
-use crate::fuse::commands::{Command, ListedExpungement, SecurityCommand};
+use crate::fuse::commands::{Command, Doomed, ListedExpungement, SecurityCommand};
 use crate::{Clearance, Error, Options, Profile, Result};
 
 #[derive(Debug, Subcommand)]
@@ -75,9 +75,20 @@ pub fn clearance(action: ClearanceAction, output: Output) -> Outcome {
     }
 }
 
-pub fn expunge(path: &Path, yes: bool, output: Output) -> Outcome {
-    let plan: ListedExpungement =
-        call_on_name(path, |name| Command::Security(SecurityCommand::PlanExpunge { name }))?;
+/// With `stored`, the path is that of the mount.
+fn call_expunge<T: serde::de::DeserializeOwned>(
+    path: &Path,
+    stored: Option<&Doomed>,
+    command: fn(Doomed) -> SecurityCommand,
+) -> Outcome<T> {
+    match stored {
+        Some(stored) => Target(path).call(&Command::Security(command(stored.clone()))),
+        None => call_on_name(path, |name| Command::Security(command(Doomed::Named(name)))),
+    }
+}
+
+pub fn expunge(path: &Path, stored: Option<&Doomed>, yes: bool, output: Output) -> Outcome {
+    let plan: ListedExpungement = call_expunge(path, stored, SecurityCommand::PlanExpunge)?;
     let mut lines = vec![format!("an expunge removes {} files and directories for good:", plan.files)];
     lines.extend(plan.removed.iter().map(|path| format!("  {}", escape(path))));
     lines
@@ -91,7 +102,7 @@ pub fn expunge(path: &Path, yes: bool, output: Output) -> Outcome {
         return Err(Error::refused(libc::ECANCELED, "nothing was expunged; --yes does it without asking"))
             .about(path);
     }
-    call_on_name(path, |name| Command::Security(SecurityCommand::Expunge { name }))
+    call_expunge(path, stored, SecurityCommand::Expunge)
 }
 
 pub fn change_passphrase(image: &Path, new: Option<&Path>) -> Outcome {

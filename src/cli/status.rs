@@ -1,9 +1,9 @@
 //! `varvefs status`.
 
 use super::output::{Outcome, Output, escape, table};
-use super::records::describe_thresholds;
+use super::thresholds::describe;
 use crate::size::format_size;
-use crate::{Status, Thresholds};
+use crate::{Gauge, StandbyState, Status, Thresholds};
 
 pub fn show(status: &Status, output: Output) -> Outcome {
     let capacity = status.capacity;
@@ -39,6 +39,10 @@ pub fn show(status: &Status, output: Output) -> Outcome {
                 status.snapshots
             ),
         ),
+        (
+            "archive",
+            format!("{} of the live data, in intermediate storage", format_size(status.archive_bytes)),
+        ),
         ("reclaimable", format!("{}{freeing}", format_size(status.reclaimable_bytes))),
         (
             "segments",
@@ -70,11 +74,22 @@ pub fn show(status: &Status, output: Output) -> Outcome {
             "purge-class",
             format!("from any part of {}, with {} passes", status.purge_profile, status.purge_passes),
         ),
+        (
+            "reload",
+            if status.reload_files == 0 {
+                "nothing to load".into()
+            } else {
+                format!("{} in {} files still to load", format_size(status.reload_bytes), status.reload_files)
+            },
+        ),
+        ("standby", standby(status)),
         ("encrypted", if status.encrypted { "yes" } else { "no" }.to_owned()),
         ("compression", format!("{:?}", status.compression).to_lowercase()),
     ];
-    let thresholds = (status.thresholds != Thresholds::default())
-        .then(|| ("thresholds", describe_thresholds(status.thresholds)));
+    let thresholds = [(Gauge::Free, status.thresholds), (Gauge::Archive, status.archive_thresholds)]
+        .into_iter()
+        .filter(|(_, set)| *set != Thresholds::default());
+    let thresholds = thresholds.map(|(gauge, set)| ("thresholds", describe(gauge, set)));
     let scratch = status.unrecoverable.iter().map(|path| ("unrecoverable", escape(path)));
     output.report(
         status,
@@ -82,4 +97,31 @@ pub fn show(status: &Status, output: Output) -> Outcome {
             rows.into_iter().chain(thresholds).chain(scratch).map(|(name, value)| [name.to_owned(), value]),
         ),
     )
+}
+
+fn standby(status: &Status) -> String {
+    let Some(standby) = &status.standby else {
+        return format!(
+            "{} of generation {}",
+            if status.is_standby { "this image is one," } else { "none; this is a primary" },
+            status.generation
+        );
+    };
+    let lag = format_size(standby.lag_bytes);
+    match standby.state {
+        StandbyState::CaughtUp => format!("caught up; {lag} not yet flushed there"),
+        StandbyState::CatchingUp => {
+            format!("catching up; {} left to compare", format_size(standby.catch_up_bytes))
+        }
+        StandbyState::Lost => {
+            let silence = standby
+                .silent_seconds
+                .map(|seconds| format!(", last heard {seconds} s ago"))
+                .unwrap_or_default();
+            format!(
+                "lost and {lag} behind{silence}: {}",
+                escape(standby.problem.as_deref().unwrap_or("not connected"))
+            )
+        }
+    }
 }

@@ -29,6 +29,18 @@ pub fn call_on_name<T: DeserializeOwned>(
     call_daemon(directory, &command(name.as_bytes().to_vec())).about(path)
 }
 
+/// Gives a command on a directory itself, or about the name of anything else.
+pub fn call_on_path<T: DeserializeOwned>(
+    path: &Path,
+    command: impl FnOnce(Option<Vec<u8>>) -> Command,
+) -> Outcome<T> {
+    if path.symlink_metadata().is_ok_and(|found| found.is_dir()) {
+        Target(path).call_mounted(&command(None))
+    } else {
+        call_on_name(path, |name| command(Some(name)))
+    }
+}
+
 impl Target<'_> {
     pub fn call<T: DeserializeOwned>(self, command: &Command) -> Outcome<T> {
         if self.0.metadata().is_ok_and(|found| !found.is_dir()) {

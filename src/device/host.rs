@@ -69,6 +69,18 @@ impl HostDevice {
         }
     }
 
+    /// Makes an empty image, durably. Whoever can read an image can read every file in it, so only we may.
+    pub fn create(path: &Path) -> Result<()> {
+        OpenOptions::new()
+            .write(true)
+            .create_new(true)
+            .mode(0o600)
+            .open(path)
+            .map_err(Error::device("create it"))?;
+        let folder = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        File::open(folder).and_then(|folder| folder.sync_all()).map_err(Error::device("flush its folder"))
+    }
+
     /// Opens it for reading with no lock, for what does not change under a mount.
     pub fn peek(path: &Path) -> Result<Self> {
         let file = OpenOptions::new()
@@ -94,16 +106,12 @@ impl HostDevice {
         if self.is_block_device {
             return Ok(is_zero(0)? && is_zero(size.saturating_sub(STEP))?);
         }
-        let mut offset = 0;
-        while offset < size {
-            offset = match rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(offset)) {
-                Err(Errno::NXIO) => break,
-                found => found?,
-            };
+        let mut from = 0;
+        while let Some(offset) = self.next_data(from).filter(|&offset| offset < size) {
             if !is_zero(offset)? {
                 return Ok(false);
             }
-            offset += STEP;
+            from = offset + STEP;
         }
         Ok(true)
     }
@@ -180,6 +188,13 @@ impl Device for HostDevice {
             Err(io::Error::other(format!("the device has only {present} bytes")))
         } else {
             self.file.set_len(size_bytes)
+        }
+    }
+
+    fn next_data(&self, offset_bytes: u64) -> Option<u64> {
+        match rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(offset_bytes)) {
+            Err(Errno::NXIO) => None,
+            found => Some(found.unwrap_or(offset_bytes)),
         }
     }
 

@@ -7,6 +7,7 @@ use std::io;
 use std::ops::Range;
 
 pub use host::{Access, HostDevice};
+use serde::{Deserialize, Serialize};
 pub use simulated::{Event, Fault, SimulatedDisk};
 
 /// What we assume of a disk: a write is durable once a later flush has returned. Until then any of its
@@ -31,4 +32,59 @@ pub trait Device: Send + Sync {
 
     /// A hint that the range will not change before the next flush.
     fn start_writeback(&self, _range: Range<u64>) {}
+
+    /// The first offset from this one on that may hold anything but zeros, if there is one.
+    fn next_data(&self, offset_bytes: u64) -> Option<u64> {
+        Some(offset_bytes)
+    }
+
+    /// Comes before a purge of the range, which passes by what is zeros here and may not be on a standby.
+    fn announce_purge(&self, _range: Range<u64>) {}
+
+    fn standby(&self) -> Option<&dyn Standby> {
+        None
+    }
+}
+
+/// A second copy of a device. While it is caught up, a flush of the device waits for it too.
+pub trait Standby {
+    fn status(&self) -> StandbyStatus;
+    /// Whether an fsync is to fail without it.
+    fn is_required(&self) -> bool;
+    /// Whether it is caught up. It waits a while for one that is catching up.
+    fn await_caught_up(&self) -> bool;
+    /// Makes all writes so far durable there, and not here. Returns whether it could.
+    fn flush_alone(&self) -> bool;
+}
+
+/// How things stand with a standby.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum StandbyState {
+    /// It is not connected.
+    #[default]
+    Lost,
+    /// It is being sent what it lacks.
+    CatchingUp,
+    /// It has all that an fsync has acknowledged.
+    CaughtUp,
+}
+
+/// The state of a mount's standby.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct StandbyStatus {
+    /// Whether it is connected and caught up.
+    pub state: StandbyState,
+    /// What this mount has written that is not known to be durable there.
+    pub lag_bytes: u64,
+    /// What a catch-up has still to compare.
+    pub catch_up_bytes: u64,
+    /// What has been sent since the mount.
+    pub sent_bytes: u64,
+    /// How long ago it was last heard from.
+    pub silent_seconds: Option<u64>,
+    /// Why it was lost, if it is.
+    pub problem: Option<String>,
 }

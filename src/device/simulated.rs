@@ -274,6 +274,19 @@ impl Device for SimulatedDisk {
         Ok(())
     }
 
+    fn next_data(&self, offset_bytes: u64) -> Option<u64> {
+        let pages = self
+            .0
+            .lock()
+            .visible
+            .pages
+            .keys()
+            .copied()
+            .filter(|&page| page >= offset_bytes / PAGE_BYTES as u64)
+            .min();
+        pages.map(|page| offset_bytes.max(page * PAGE_BYTES as u64))
+    }
+
     fn extend(&self, size_bytes: u64) -> io::Result<()> {
         let mut state = self.0.lock();
         state.visible.size_bytes = state.visible.size_bytes.max(size_bytes);

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Address, BlockId, Cipher, Epoch, FORMAT_VERSION, InodeNumber, Key, Location, SEALING_BYTES,
+    Address, BlockId, Cipher, Epoch, Era, FORMAT_VERSION, InodeNumber, Key, Location, SEALING_BYTES,
     SegmentNumber, Stamp, TreeRoot, decode, encode, frame, unframe,
 };
 
@@ -71,6 +71,8 @@ pub struct LogState {
     pub usage_table: Option<Location>,
     /// No segment from this one on has ever been written.
     pub high_water: u32,
+    /// A standby whose checkpoint has a lower sequence than this may have missed a purge.
+    pub purged_before: u64,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -109,7 +111,7 @@ pub enum Rollback {
 
 impl Default for LogState {
     fn default() -> Self {
-        Self { next_stamp: Stamp(1), heads: Vec::new(), usage_table: None, high_water: 0 }
+        Self { next_stamp: Stamp(1), heads: Vec::new(), usage_table: None, high_water: 0, purged_before: 0 }
     }
 }
 
@@ -133,6 +135,11 @@ impl Default for Roots {
 }
 
 impl Checkpoint {
+    /// That of the runs which follow it.
+    pub fn era(&self) -> Era {
+        Era { checkpoint: self.sequence, nonce: self.nonce }
+    }
+
     /// On an encrypted volume the seal of an empty message follows, which vouches for the checkpoint.
     pub fn encode(&self, cipher: Option<&Cipher>) -> Vec<u8> {
         let mut body = encode(self);

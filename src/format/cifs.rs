@@ -1,10 +1,40 @@
 //! The records of CIFs, views and saves. A directory or a file that has none is a CIF or a view all the same.
 
+use std::fmt;
+use std::str::FromStr;
+
 use serde::{Deserialize, Serialize};
 
 use super::{InodeNumber, Profile, Timestamp};
+use crate::Error;
 
 pub const MAX_GROUPS: usize = 16;
+
+/// A CIF's id, written `REFERENCE.VERSION`. No id is ever used twice in a volume.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct CifId {
+    /// The same in all its versions.
+    pub reference: u64,
+    /// From 1.
+    pub version: u32,
+}
+
+impl fmt::Display for CifId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{}.{}", self.reference, self.version)
+    }
+}
+
+impl FromStr for CifId {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let id = text.trim().split_once('.').and_then(|(reference, version)| {
+            Some(Self { reference: reference.parse().ok()?, version: version.parse().ok()? })
+        });
+        id.ok_or_else(|| Error::invalid(format!("{text:?} is not a CIF's id, which is written like 12.1")))
+    }
+}
 
 /// A kind of field. A view includes at most one field of each group.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,6 +66,11 @@ impl Default for Cif {
 }
 
 impl Cif {
+    /// A group that the record lacks counts as permanent, so that nothing is left out.
+    pub fn is_permanent(&self, group: u8) -> bool {
+        self.groups.get(usize::from(group)).is_none_or(|group| group.permanent)
+    }
+
     /// The group of a plain file's one field: `body`, or else the first.
     pub fn plain_group(&self) -> u8 {
         self.groups.iter().position(|group| group.name == "body").unwrap_or(0) as u8
@@ -95,13 +130,13 @@ pub enum Job {
     Reclassify { from: Profile, to: Profile },
 }
 
-/// Amounts of free space at which to warn. Zero turns one off.
+/// Amounts at which to warn. Zero turns one off.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Thresholds {
-    /// Less free space than this gives a warning.
+    /// Less free space than this, or more in intermediate storage, gives a warning.
     pub warning_bytes: u64,
-    /// Less than this gives a critical warning.
+    /// The same for a critical warning.
     pub critical_bytes: u64,
-    /// After a warning there is no other of its sort until the free space has been above this.
+    /// After a warning there is no other of its sort until the amount is back beyond this.
     pub reenable_bytes: u64,
 }

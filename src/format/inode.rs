@@ -115,6 +115,12 @@ impl Attributes {
     pub const FROZEN: u16 = 64;
     /// It is, or lies in, a CIF that goes at the next mount.
     pub const UNRECOVERABLE: u16 = 128;
+    /// A live CIF that is in the online directory or, with `FROZEN`, a copy in the archive.
+    pub const STORED: u16 = 256;
+    /// The retrieval trap: the bytes are in a dump, at the place that the inode's trap record gives.
+    pub const MISSING: u16 = 512;
+    /// It is missing on purpose, so the reloader leaves it alone.
+    pub const OFFLOADED: u16 = 1024;
     /// The flags that only say what records the inode has.
     pub const DERIVED: u16 =
         Self::HAS_DEFAULT_ACL | Self::HAS_CAPABILITY | Self::HAS_FIELDS | Self::HAS_EDITS;

@@ -4,7 +4,7 @@ use std::ops::{Range, RangeInclusive};
 
 use serde::{Deserialize, Serialize};
 
-use super::{BlockId, Epoch, FileKind, InodeNumber, Timestamp, TreeRoot};
+use super::{BlockId, CifId, Epoch, FileKind, InodeNumber, Timestamp, TreeRoot};
 
 pub const MAX_NAME_BYTES: usize = 255;
 pub const MAX_XATTR_VALUE_BYTES: usize = 64 << 10;
@@ -48,6 +48,24 @@ impl Family {
     pub const JOB: Self = Self(15);
     /// In a directory: the application's bytes that go with its save.
     pub const SAVE_DATA: Self = Self(16);
+    /// In the registry: the number of the directory that is a stored CIF's entry, by reference and version.
+    pub const STORED: Self = Self(17);
+    /// In an entry: its [`super::StoreRecord`].
+    pub const STORE: Self = Self(18);
+    /// In an entry: a [`super::ViewMark`], by the view's number.
+    pub const STORED_VIEW: Self = Self(19);
+    /// In an entry: the name of a CIF that was stored as part of it, by reference and version.
+    pub const STORED_NESTED: Self = Self(20);
+    /// In an entry: the number of the latest copy of a shared field, by the field's.
+    pub const STORED_FIELD: Self = Self(21);
+    /// In the registry: nothing, by the reference and version of a CIF that is still to be packed.
+    pub const UNPACKED: Self = Self(22);
+    /// In a file or a field that is missing: its [`super::Trap`].
+    pub const TRAP: Self = Self(23);
+    /// In the registry: the size of an inode that the reloader is to load, by its number.
+    pub const WANTED: Self = Self(24);
+    /// In the registry: the [`super::Reload`] that is under way.
+    pub const RELOAD: Self = Self(25);
     /// In the catalog: a [`Snapshot`], by its epoch.
     pub const SNAPSHOT: Self = Self(64);
     /// In the catalog: a [`DeadList`], by close epoch and then the stamp at which it was made.
@@ -68,14 +86,24 @@ impl Family {
     pub const REWRITE: Self = Self(72);
     /// In the catalog: nothing. A rollback has begun, and the raises are still to be made again.
     pub const RAISE_AGAIN: Self = Self(73);
+    /// In the catalog: the nonces of the backups that a later one may build on, newest first.
+    pub const BACKUPS: Self = Self(74);
+    /// In the catalog: the places that the volume has been backed up to or reconstructed from, newest first.
+    pub const DUMPS: Self = Self(75);
+    /// In the catalog: the [`super::Thresholds`] on intermediate storage.
+    pub const ARCHIVE_THRESHOLDS: Self = Self(76);
 
     /// Whether the record's value is a directory that the inode owns without a name.
     pub fn attaches(self) -> bool {
-        [Self::VERSION, Self::SAVE_COPY, Self::EDITS, Self::DOOMED].contains(&self)
+        [Self::VERSION, Self::SAVE_COPY, Self::EDITS, Self::DOOMED, Self::STORED].contains(&self)
     }
 
     pub fn key(self, major: u64) -> Key {
         Key { family: self, major, minor: 0 }
+    }
+
+    pub fn of_cif(self, id: CifId) -> Key {
+        Key { family: self, major: id.reference, minor: id.version.into() }
     }
 
     /// The keys of the family from `major` on.
@@ -96,6 +124,10 @@ pub struct Key {
 }
 
 impl Key {
+    pub fn cif(self) -> CifId {
+        CifId { reference: self.major, version: self.minor as u32 }
+    }
+
     pub const ALL: RangeInclusive<Self> = Self { family: Family(0), major: 0, minor: 0 }..=Self {
         family: Family(255),
         major: u64::MAX,
@@ -143,6 +175,16 @@ pub struct Snapshot {
     pub inode_count: u64,
     /// The snapshot holds no inode from this number on.
     pub next_inode: InodeNumber,
+}
+
+impl Snapshot {
+    /// A backup or a dump takes a snapshot under a name that starts so, which no user's can.
+    pub const TRANSIENT: &str = "/";
+
+    /// Such a snapshot is not listed, and goes at the next mount.
+    pub fn is_transient(&self) -> bool {
+        self.name.starts_with(Self::TRANSIENT)
+    }
 }
 
 /// Closed blocks that have the same birth and close epoch, and so die together.

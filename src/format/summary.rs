@@ -137,7 +137,7 @@ pub struct Seal {
 }
 
 /// Ties a run to the checkpoint and the mount that it follows.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Era {
     pub checkpoint: u64,
     pub nonce: u64,

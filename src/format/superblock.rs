@@ -34,6 +34,8 @@ pub struct Superblock {
     pub owner_uid: u32,
     pub label: String,
     pub purge: PurgePolicy,
+    /// No CIF above it is stored.
+    pub store_profile: Profile,
     /// The volume key of an encrypted volume.
     pub wrapped_key: Option<WrappedKey>,
     /// That key, once a passphrase has unwrapped it.
@@ -81,7 +83,18 @@ impl Superblock {
 
     /// What the wrapped key vouches for: all that never changes and that safety depends on.
     pub fn identity(&self) -> Vec<u8> {
-        encode(&(self.volume_id, self.salt, self.geometry.segment_bytes, self.owner_uid, self.purge))
+        encode(&(
+            self.volume_id,
+            self.salt,
+            self.geometry.segment_bytes,
+            self.owner_uid,
+            self.purge,
+            self.store_profile,
+        ))
+    }
+
+    pub fn is_valid(&self) -> bool {
+        self.geometry.is_valid() && self.label.len() <= MAX_LABEL_BYTES
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -97,10 +110,7 @@ impl Superblock {
         if features.incompatible != 0 {
             return Err(Unusable::Features(features.incompatible));
         }
-        decode::<Self>("superblock", body)
-            .ok()
-            .filter(|superblock| superblock.geometry.is_valid() && superblock.label.len() <= MAX_LABEL_BYTES)
-            .ok_or(Unusable::Absent)
+        decode::<Self>("superblock", body).ok().filter(Self::is_valid).ok_or(Unusable::Absent)
     }
 }
 
@@ -116,6 +126,7 @@ impl Superblock {
             owner_uid: 0,
             label: String::new(),
             purge: PurgePolicy::default(),
+            store_profile: Profile::HIGHEST,
             wrapped_key: None,
             key: UnlockedKey::default(),
         }

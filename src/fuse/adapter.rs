@@ -14,10 +14,10 @@ use fuser::{
 
 use super::bridge::{Bridge, Found, caller, lifetime};
 use super::convert::{attributes, bare_attributes, file_type, new_file, timestamp};
-use super::hidden;
 use super::nodes::{Node, Role};
+use super::{content, hidden};
 use crate::format::{BLOCK_BYTES, MAX_NAME_BYTES};
-use crate::{Allocation, AttributeChanges, Error, NewFile, RenameMode, Stat, XattrMode};
+use crate::{AttributeChanges, Error, NewFile, RenameMode, Stat, XattrMode};
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
 /// The least that one entry takes in a reply to READDIR, and to READDIRPLUS.
@@ -91,9 +91,10 @@ impl Filesystem for Bridge {
         let (mode, accessed, modified) =
             (mode.map(|mode| mode as u16), accessed.map(timestamp), modified.map(timestamp));
         let changes = AttributeChanges { mode, uid, gid, size_bytes, accessed, modified, strip_set_id };
-        let work = || Ok((self.node(id)?, self.on(request).set_attributes(self.live(id)?, changes)?));
-        self.answer_when_told(reply, work, move |reply, (node, stat)| {
-            reply.attr(&lifetime(node, &stat), &attributes(id, &stat))
+        let (caller, resized) =
+            (caller(request), size_bytes.filter(|&size_bytes| size_bytes > 0).map(|_| id));
+        self.on_content(resized.as_slice(), move |bridge| {
+            content::set_attributes(bridge, caller, id, changes, reply)
         });
     }
 
@@ -291,11 +292,13 @@ impl Filesystem for Bridge {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.answer(
-            reply,
-            || self.node(id),
-            |reply, node| self.send_bytes(node.file, offset, size as usize, reply),
-        );
+        self.on_content(&[id], move |bridge| {
+            bridge.answer(
+                reply,
+                || bridge.node(id),
+                |reply, node| bridge.send_bytes(node.file, offset, size as usize, reply),
+            )
+        });
     }
 
     fn write(
@@ -310,29 +313,12 @@ impl Filesystem for Bridge {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let work = || {
-            let (volume, file) = (self.by_handle(), self.live(id)?);
-            if write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-                self.strip_set_id(id)?;
-            }
-            // The kernel does not retry the rest of a short write from a mapping, or report it.
-            if write_flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-                return volume.write(file, offset, bytes).map(|()| bytes.len());
-            }
-            // The kernel's idea of where a view ends can be out of date.
-            let appends = flags.0 & libc::O_APPEND != 0 && super::handles::is_on_fields(handle);
-            let written = if appends {
-                volume.append_some(file, bytes)?
-            } else {
-                volume.write_some(file, offset, bytes)?
-            };
-            if self.handles().leaves_cache_stale(file, handle) {
-                self.announce(file).map(|()| written)
-            } else {
-                Ok(written)
-            }
-        };
-        self.answer_when_told(reply, work, |reply, written| reply.written(written as u32));
+        let write = content::Write { id, handle, offset, write_flags, flags };
+        if self.must_load(&[id]) {
+            let bytes = bytes.to_vec();
+            return self.aside(move |bridge| content::write(bridge, write, &bytes, reply));
+        }
+        content::write(self, write, bytes, reply);
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -539,19 +525,10 @@ impl Filesystem for Bridge {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let work = || {
-            let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
-                0 => Allocation::Check,
-                libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => Allocation::Zero,
-                _ => return Err(Error::refused(libc::EOPNOTSUPP, "that mode of fallocate is not supported")),
-            };
-            let volume = self.on(request);
-            if request.uid() != Some(0) {
-                self.strip_set_id(id)?;
-            }
-            volume.allocate(self.live(id)?, offset, length, how, mode & libc::FALLOC_FL_KEEP_SIZE == 0)
-        };
-        self.answer_when_told(reply, work, |reply, ()| reply.ok());
+        let caller = caller(request);
+        self.on_content(&[id], move |bridge| {
+            content::allocate(bridge, caller, (id, offset), length, mode, reply)
+        });
     }
 
     fn lseek(
@@ -563,16 +540,8 @@ impl Filesystem for Bridge {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let work = || {
-            let (volume, file, offset) =
-                (self.on(request), self.node(id)?.file, u64::try_from(offset).map_err(|_| Error::PastEnd)?);
-            if whence == libc::SEEK_DATA {
-                volume.seek_data(file, offset)
-            } else {
-                volume.seek_hole(file, offset)
-            }
-        };
-        self.answer(reply, work, |reply, found| reply.offset(found as i64));
+        let caller = caller(request);
+        self.on_content(&[id], move |bridge| content::seek(bridge, caller, id, offset, whence, reply));
     }
 
     fn copy_file_range(
@@ -588,13 +557,9 @@ impl Filesystem for Bridge {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let work = || {
-            let volume = self.on(request);
-            if request.uid() != Some(0) {
-                self.strip_set_id(to)?;
-            }
-            Self::copy(&volume, (self.node(from)?.file, from_offset), (self.live(to)?, to_offset), length)
-        };
-        self.answer_when_told(reply, work, |reply, copied| reply.written(copied));
+        let caller = caller(request);
+        self.on_content(&[from, to], move |bridge| {
+            content::copy(bridge, caller, (from, from_offset), (to, to_offset), length, reply)
+        });
     }
 }

@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crossbeam_channel::Sender;
 use fuser::{FileAttr, Generation, INodeNo, Notifier, ReplyData, ReplyEmpty, ReplyEntry, Request};
@@ -29,12 +29,15 @@ pub(super) struct Shared {
     pub notifier: OnceLock<Notifier>,
 }
 
+#[derive(Clone)]
 pub(super) struct Bridge {
     volume: Volume,
     shared: Arc<Shared>,
-    jobs: Jobs,
+    jobs: Arc<Jobs>,
     notices: Sender<Notice>,
-    handles: Handles,
+    handles: Arc<Handles>,
+    /// This copy answers one request on a thread of its own.
+    is_aside: bool,
     reads: Offload,
     flushes: Offload,
     waits: Offload,
@@ -82,9 +85,10 @@ impl Bridge {
         Ok(Self {
             volume: volume.for_kernel(),
             shared,
-            jobs,
+            jobs: Arc::new(jobs),
             notices,
-            handles: Handles::default(),
+            handles: Arc::default(),
+            is_aside: false,
             reads,
             flushes,
             waits,
@@ -107,7 +111,25 @@ impl Bridge {
     /// Does one request's work, and then waits for the next.
     pub fn serve(&self, work: impl FnOnce()) {
         survive_panic(work);
-        self.shared.polling.linger();
+        if !self.is_aside {
+            self.shared.polling.linger();
+        }
+    }
+
+    /// Whether a request for the content of these nodes may have to wait for the dumps.
+    pub fn must_load(&self, ids: &[INodeNo]) -> bool {
+        ids.iter().any(|&id| self.node(id).is_ok_and(|node| self.volume.is_missing(node.file)))
+    }
+
+    /// Answers a request on a thread of its own. If none can be started, the reply is dropped, which says EIO.
+    pub fn aside(&self, answer: impl FnOnce(&Self) + Send + 'static) {
+        let bridge = Self { is_aside: true, ..self.clone() };
+        let _ = std::thread::Builder::new().name("load".into()).spawn(move || answer(&bridge));
+    }
+
+    /// Answers in place unless [`Self::must_load`] says that this could hold up other requests.
+    pub fn on_content(&self, ids: &[INodeNo], answer: impl FnOnce(&Self) + Send + 'static) {
+        if self.must_load(ids) { self.aside(answer) } else { answer(self) }
     }
 
     /// Gives `send` the value of `work`, or replies with its error.
@@ -136,7 +158,11 @@ impl Bridge {
     }
 
     pub fn on(&self, request: &Request) -> Volume {
-        self.volume.acting_as(caller(request))
+        self.on_behalf(caller(request))
+    }
+
+    pub fn on_behalf(&self, caller: Caller) -> Volume {
+        self.volume.acting_as(caller)
     }
 
     /// The volume for I/O through a handle, whose access was checked when it was opened. Such a request
@@ -332,9 +358,9 @@ impl Bridge {
 
     pub fn send_bytes(&self, file: FileId, offset: u64, length: usize, reply: ReplyData) {
         let volume = self.volume.clone();
-        self.reads.run(move || {
-            respond(reply, volume.read(file, offset, length), |reply, bytes| reply.data(&bytes))
-        });
+        let read =
+            move || respond(reply, volume.read(file, offset, length), |reply, bytes| reply.data(&bytes));
+        if self.is_aside { read() } else { self.reads.run(read) }
     }
 
     /// An fsync of one file, or of the whole volume.
@@ -353,20 +379,5 @@ impl Bridge {
                 self.flushes.run(move || respond(reply, volume.flush(ticket), |reply, ()| reply.ok()));
             },
         );
-    }
-
-    pub fn copy(volume: &Volume, from: (FileId, u64), to: (FileId, u64), length: u64) -> Result<u32> {
-        // A reply has 32 bits for the count. A longer copy is short, and the caller asks for the rest.
-        let length = length.min(1 << 31);
-        let (start, mut copied) = (Instant::now(), 0);
-        while copied < length && start.elapsed() < Duration::from_millis(100) {
-            match volume.copy_some((from.0, from.1 + copied), (to.0, to.1 + copied), length - copied) {
-                Ok(0) => break,
-                Ok(more) => copied += more,
-                Err(error) if copied == 0 => return Err(error),
-                Err(_) => break,
-            }
-        }
-        Ok(copied as u32)
     }
 }

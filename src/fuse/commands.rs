@@ -5,10 +5,11 @@ use std::ffi::OsString;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+pub use super::archive_commands::{ArchiveCommand, Reach};
 pub use super::record_commands::{Classified, ListedSave, RecordCommand};
-pub use super::security_commands::{ListedExpungement, SecurityCommand};
+pub use super::security_commands::{Doomed, ListedExpungement, SecurityCommand};
 use crate::check::{self, Progress};
-use crate::{Caller, DifferenceKind, Error, FileId, Result, Retention, Thresholds, Timestamp, Volume};
+use crate::{Caller, DifferenceKind, Error, FileId, Gauge, Result, Retention, Thresholds, Timestamp, Volume};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Command {
@@ -24,8 +25,9 @@ pub enum Command {
     Diff { from: String, to: Option<String> },
     Retention,
     SetRetention(Retention),
-    SetThresholds(Thresholds),
-    PollThresholds { seen: Option<u64> },
+    SetThresholds(Gauge, Thresholds),
+    PollThresholds { gauge: Gauge, seen: Option<u64> },
+    Archive(ArchiveCommand),
     Record(RecordCommand),
     Security(SecurityCommand),
 }
@@ -74,6 +76,7 @@ impl Command {
                 | Self::Diff { .. }
                 | Self::Retention
                 | Self::Record(RecordCommand::Saved)
+                | Self::Archive(ArchiveCommand::Stored)
                 | Self::Security(SecurityCommand::Clearances)
         )
     }
@@ -90,7 +93,7 @@ impl Command {
                 | Self::Retention
                 | Self::PollThresholds { .. }
                 | Self::Record(_)
-        )
+        ) || matches!(self, Self::Archive(command) if command.is_for_anyone())
     }
 }
 
@@ -128,8 +131,9 @@ pub fn execute(context: &Context<'_>, command: Command) -> Result<Value> {
         Command::DeleteSnapshot { name } => json(snapshots.delete(&name)),
         Command::ListSnapshots => json(list_snapshots(volume)),
         Command::Diff { from, to } => json(diff(volume, &from, to.as_deref())),
-        Command::SetThresholds(thresholds) => json(volume.set_thresholds(thresholds)),
-        Command::PollThresholds { seen } => json(volume.poll_thresholds(seen)),
+        Command::Archive(command) => command.execute(context),
+        Command::SetThresholds(gauge, thresholds) => json(volume.set_thresholds(gauge, thresholds)),
+        Command::PollThresholds { gauge, seen } => json(volume.poll_thresholds(gauge, seen)),
         Command::Record(command) => command.execute(context),
         Command::Security(command) => command.execute(context),
         Command::Retention => json(snapshots.retention()),

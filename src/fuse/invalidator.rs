@@ -32,6 +32,7 @@ pub(super) fn run(notices: Receiver<Notice>, notifier: &Notifier, nodes: &Arc<No
                 .into_iter()
                 .for_each(forget_all_of),
             Notice::Inode(inode) => forget_all_of(INodeNo(inode.0)),
+            Notice::Attributes(inode) => _ = notifier.inval_inode(INodeNo(inode.0), -1, 0),
             Notice::Entry(directory, name) => {
                 _ = notifier.inval_entry(INodeNo(directory.0), OsStr::from_bytes(&name))
             }

@@ -5,8 +5,10 @@
 //! answer from us before it can act on one.
 
 mod adapter;
+mod archive_commands;
 mod bridge;
 pub mod commands;
+mod content;
 pub mod control;
 mod convert;
 mod handles;

@@ -15,6 +15,7 @@ const SLOW: Duration = Duration::from_micros(500);
 type Job = Box<dyn FnOnce() + Send>;
 
 /// The threads for one sort of request.
+#[derive(Clone)]
 pub(super) struct Offload {
     jobs: Sender<Job>,
     /// A running mean of how long one takes.

@@ -1,19 +1,21 @@
 //! The options of `varvefs mount -o`.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use fuser::{MountOption, SessionACL};
 
 use crate::size::parse_size;
-use crate::{AccessTimes, Error, Options, Policy, Result};
+use crate::{AccessTimes, Dumps, Error, Options, Policy, Result, standby};
 
 const MIN_CACHE_BYTES: u64 = 1 << 20;
-const KNOWN: &str = "ro, rw, allow_other, allow_root, suid, dev, exec and their no- forms, noatime, relatime, strictatime, sync, dirsync, cache=SIZE, nopoll, cleaner=greedy and log=FILE";
+const KNOWN: &str = "ro, rw, allow_other, allow_root, suid, dev, exec and their no- forms, noatime, relatime, strictatime, sync, dirsync, cache=SIZE, nopoll, cleaner=greedy, dumps=DUMPS, standby_timeout=SECONDS, standby_required and log=FILE";
 
 #[derive(Debug, Clone)]
 pub struct MountOptions {
     pub volume: Options,
     pub polls: bool,
+    pub standby: standby::Settings,
     pub log_file: Option<PathBuf>,
     pub(super) users: SessionACL,
     /// Of two that contradict each other, only the later is here.
@@ -25,6 +27,7 @@ impl Default for MountOptions {
         Self {
             volume: Options::default(),
             polls: true,
+            standby: standby::Settings::default(),
             log_file: None,
             users: SessionACL::Owner,
             kernel: Vec::new(),
@@ -81,6 +84,18 @@ impl MountOptions {
             ("poll" | "nopoll", None) => self.polls = option == "poll",
             ("cleaner", Some("greedy")) => self.volume.policy = Policy::Greedy,
             ("cleaner", Some("cost-benefit")) => self.volume.policy = Policy::CostBenefit,
+            ("standby_required", None) => self.standby.is_required = true,
+            ("standby_timeout", Some(seconds)) => {
+                let seconds = seconds
+                    .trim_end_matches('s')
+                    .parse::<f64>()
+                    .ok()
+                    .filter(|seconds| (0.5..=3600.0).contains(seconds));
+                self.standby.timeout = Duration::from_secs_f64(
+                    seconds.ok_or_else(|| Error::invalid("standby_timeout is from 0.5 to 3600 seconds"))?,
+                );
+            }
+            ("dumps", Some(location)) => self.volume.dumps = Some(Dumps::open(location)?.location().into()),
             ("log", Some(path)) => self.log_file = Some(path.into()),
             ("cache" | "cache_size", Some(size)) => match parse_size(size)? {
                 bytes if bytes < MIN_CACHE_BYTES => {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::commands::{Context, json};
-use crate::{Caller, CifId, Error, FieldRequest, FileId, NewCif, Profile, Result, Save, Timestamp};
+use crate::{Caller, CifId, FieldRequest, FileId, NewCif, Profile, Result, Save, Timestamp};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum RecordCommand {
@@ -18,7 +18,7 @@ pub enum RecordCommand {
     CreateView { name: Vec<u8>, request: FieldRequest },
     AddFields { name: Vec<u8>, request: FieldRequest },
     ShowView { name: Vec<u8> },
-    Save { level: u8, save: Save },
+    Save(Save),
     Saved,
     Reinstate,
 }
@@ -71,10 +71,7 @@ impl RecordCommand {
                 json(views.add(directory, &name, &request).and_then(|()| views.show(directory, &name)))
             }
             Self::ShowView { name } => json(views.show(directory, &name)),
-            Self::Save { level: 0, save } => json(cifs.save(directory, &save)),
-            Self::Save { .. } => {
-                Err(Error::invalid("a save at level 1 needs a standby, and this mount has none"))
-            }
+            Self::Save(save) => json(cifs.save(directory, &save)),
             Self::Reinstate => json(cifs.reinstate(directory)),
             Self::Saved => {
                 let listed = cifs.saved()?.into_iter().map(|saved| ListedSave {

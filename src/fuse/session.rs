@@ -12,7 +12,8 @@ use super::bridge::{Bridge, Shared};
 use super::commands::Daemon;
 use super::jobs::Jobs;
 use super::{MountOptions, invalidator, table};
-use crate::{AccessTimes, Error, Result, Volume, Workers};
+use crate::standby::Link;
+use crate::{AccessTimes, Error, Reloader, Result, Volume, Workers};
 
 const DEVICE: &str = "/dev/fuse";
 
@@ -24,7 +25,8 @@ enum End {
 /// A volume that is being served.
 pub struct Mounted {
     volume: Volume,
-    workers: Workers,
+    workers: (Reloader, Workers),
+    link: Option<Link>,
     directory: PathBuf,
     end: Receiver<End>,
 }
@@ -73,7 +75,13 @@ impl Mounted {
     }
 
     /// Returns when the mount is usable. `image` is the absolute path that the volume was opened by.
-    pub fn start(volume: Volume, image: &Path, directory: &Path, options: &MountOptions) -> Result<Self> {
+    pub fn start(
+        volume: Volume,
+        link: Option<Link>,
+        image: &Path,
+        directory: &Path,
+        options: &MountOptions,
+    ) -> Result<Self> {
         let directory = directory.canonicalize().map_err(Error::device("mount on it"))?;
         if !directory.is_dir() {
             return Err(Error::NotDirectory);
@@ -87,7 +95,7 @@ impl Mounted {
             tx.listen(notices.clone());
             Ok(())
         })?;
-        let workers = Workers::start(&volume)?;
+        let workers = (Reloader::start(&volume)?, Workers::start(&volume)?);
         let daemon =
             Daemon { image: image.into(), pid: std::process::id(), read_only: options.volume.read_only };
         let shared = Arc::new(Shared::default());
@@ -116,7 +124,7 @@ impl Mounted {
         spawn("invalidator", move || invalidator::run(heard, &notifier, &shared.nodes))?;
         spawn("signals", move || signals.forever().for_each(|_| _ = signalled.send(End::Signal)))?;
         spawn("session", move || _ = unmounted.send(End::Unmounted(session.run())))?;
-        Ok(Self { volume, workers, directory, end })
+        Ok(Self { volume, workers, link, directory, end })
     }
 
     /// Serves until the volume is unmounted or a signal comes, and then closes it.
@@ -126,6 +134,9 @@ impl Mounted {
             Ok(End::Signal) | Err(_) => self.unmount(),
         };
         drop(self.workers);
+        if self.link.as_ref().is_some_and(|link| !link.await_caught_up(None)) {
+            log::warn!("the standby is not caught up, and lacks the latest changes until the next mount");
+        }
         self.volume.close().and(served)
     }
 

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use crate::device::Device;
 use crate::format::{
-    ANCHOR_BYTES, Address, Checkpoint, Geometry, PAGE_BYTES, Passphrase, Superblock, Unusable,
+    ANCHOR_BYTES, Address, Checkpoint, Geometry, PAGE_BYTES, Passphrase, Phase, ROLE_ADDRESS, Role,
+    Superblock, Unusable,
 };
 use crate::{Damage, Error, Result};
 
@@ -83,6 +84,22 @@ pub fn read_checkpoint(device: &dyn Device, superblock: &Superblock) -> Result<C
     Ok(found.max_by_key(|checkpoint| checkpoint.sequence).ok_or(Damage::CheckpointLost)?)
 }
 
+/// A checkpoint as it is stored, with any seal.
+pub fn checkpoint_page(
+    device: &dyn Device,
+    superblock: &Superblock,
+    checkpoint: &Checkpoint,
+) -> Result<Vec<u8>> {
+    let mut pages = superblock
+        .geometry
+        .anchors()
+        .into_iter()
+        .map(|anchor| page(device, slot(anchor, checkpoint.sequence)));
+    Ok(pages
+        .find(|page| Checkpoint::decode(page, None).as_ref() == Some(checkpoint))
+        .ok_or(Damage::CheckpointLost)?)
+}
+
 /// Writes a copy over the checkpoint before last in one anchor. The caller flushes before and after.
 pub fn write_checkpoint(
     device: &dyn Device,
@@ -103,11 +120,11 @@ pub fn write_superblock(device: &dyn Device, superblock: &Superblock) -> Result<
     Ok(())
 }
 
-/// Has the host set aside the pages that checkpoints are written to.
+/// Has the host set aside the pages that checkpoints and the role are written to.
 pub fn allocate(device: &dyn Device, geometry: Geometry) -> Result<()> {
     for anchor in geometry.anchors() {
         device
-            .allocate(anchor.0..anchor.0 + 3 * PAGE_BYTES as u64)
+            .allocate(anchor.0..anchor.0 + 5 * PAGE_BYTES as u64)
             .map_err(Error::device("allocate an anchor"))?;
     }
     Ok(())
@@ -124,4 +141,42 @@ pub fn heal_superblock(device: &dyn Device, superblock: &Superblock) -> Result<(
         device.write(anchor.0, &superblock.encode()).map_err(Error::device("write the superblock"))?;
     }
     Ok(())
+}
+
+pub fn read_role(device: &dyn Device) -> Role {
+    [0, PAGE_BYTES as u64]
+        .into_iter()
+        .find_map(|copy| Role::decode(&page(device, Address(ROLE_ADDRESS.0 + copy))))
+        .unwrap_or_default()
+}
+
+/// Whether the last mount crashed with a standby, which may then have saves that this image lacks.
+pub fn may_be_behind(device: &dyn Device) -> bool {
+    let checkpoint = read_superblock(device).and_then(|superblock| read_checkpoint(device, &superblock));
+    checkpoint
+        .is_ok_and(|checkpoint| !checkpoint.clean && read_role(device).shipped.contains(&checkpoint.era()))
+}
+
+pub fn write_role(device: &dyn Device, role: &Role) -> Result<()> {
+    device
+        .write(ROLE_ADDRESS.0, &role.encode())
+        .and_then(|()| device.flush())
+        .map_err(Error::device("write the image's role"))
+}
+
+/// Refuses a standby's image that is not whole, and one that is if it is to be written.
+pub fn check_role(device: &dyn Device, writes: bool) -> Result<()> {
+    let reason = match read_role(device).phase {
+        Phase::Following if writes => {
+            "it is a standby's image, and can only be read; varvefs promote makes it a primary"
+        }
+        Phase::Primary | Phase::Following => return Ok(()),
+        Phase::Copying => {
+            "it is a standby's image whose first copy has not finished; connect its primary again"
+        }
+        Phase::Switching { .. } => {
+            "it is a standby's image in the middle of a switch, which varvefs promote or the next connection finishes"
+        }
+    };
+    Err(Error::refused(libc::EROFS, reason))
 }

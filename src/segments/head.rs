@@ -6,7 +6,7 @@ use crate::format::{
     MAX_OVERHEAD_BYTES, Position, RunName, SEALING_BYTES, Seal, SegmentNumber, Stamp,
 };
 
-/// A run is sealed when its blocks reach this size.
+/// A run is sealed when its blocks and entries reach this size.
 const RUN_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
@@ -43,7 +43,7 @@ impl Head {
     }
 
     pub fn is_ripe(&self) -> bool {
-        self.run.len() >= RUN_BYTES
+        self.run.len() + self.entries.len() >= RUN_BYTES
     }
 
     pub fn segments(&self, geometry: Geometry) -> impl Iterator<Item = SegmentNumber> + use<> {

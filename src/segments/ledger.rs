@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Log, Page, Reader, Table, anchor};
 use crate::device::Device;
 use crate::format::{
-    BlockState, Checkpoint, Entry, Era, Kind, LogState, MAX_OVERHEAD_BYTES, MAX_SLOT_BYTES, PAGE_BYTES,
+    BlockState, Checkpoint, Entry, Kind, LogState, MAX_OVERHEAD_BYTES, MAX_SLOT_BYTES, PAGE_BYTES,
     PAGE_SLOTS, Roots, SegmentNumber, Stamp, Stream, Superblock, USAGE_TABLE_LEVELS, Usage, WrappedKey,
 };
 use crate::{Error, Result};
@@ -25,11 +25,10 @@ impl Ledger {
         checkpoint: &Checkpoint,
         nonce: u64,
     ) -> Result<(Self, Log)> {
-        let era = Era { checkpoint: checkpoint.sequence, nonce: checkpoint.nonce };
         let mut log = Log::new(
             Reader::new(device, &superblock),
-            era,
-            checkpoint.log.next_stamp,
+            checkpoint.era(),
+            &checkpoint.log,
             superblock.purge.passes,
         );
         let mut usage =
@@ -105,6 +104,7 @@ impl Ledger {
                 heads: log.positions(),
                 usage_table,
                 high_water: log.space().high_water(),
+                purged_before: log.purged_before(),
             },
             blocks,
             roots,
@@ -117,7 +117,7 @@ impl Ledger {
         queue.flush()?;
 
         // 4. Only now may the segments that the last checkpoint needed be entered again.
-        log.begin(Era { checkpoint: checkpoint.sequence, nonce: self.nonce });
+        log.begin(checkpoint.era());
         Ok(())
     }
 

@@ -11,8 +11,8 @@ use super::purge::{Purge, Purger};
 use super::queue::{SealedRun, Ticket, WriteQueue};
 use super::{Reader, Space};
 use crate::format::{
-    Address, BlockId, Checksum, Codec, Commit, Entry, Epoch, Era, Geometry, Identity, Kind, Location, Owner,
-    PAGE_BYTES, Place, Position, RunName, Stamp, Stream, encode,
+    Address, BlockId, Checksum, Codec, Commit, Entry, Epoch, Era, Geometry, Identity, Kind, Location,
+    LogState, Owner, PAGE_BYTES, Place, Position, RunName, Stamp, Stream, encode,
 };
 use crate::{Error, Result};
 
@@ -54,13 +54,15 @@ pub struct Log {
     spare_buffers: Vec<Vec<u8>>,
     era: Era,
     next_stamp: Stamp,
+    /// See [`LogState`].
+    purged_before: u64,
     chain: Chain,
     readers: Arc<RwLock<()>>,
     traffic: Traffic,
 }
 
 impl Log {
-    pub(super) fn new(reader: Reader, era: Era, next_stamp: Stamp, purge_passes: u8) -> Self {
+    pub(super) fn new(reader: Reader, era: Era, state: &LogState, purge_passes: u8) -> Self {
         let queue = Arc::new(WriteQueue::new(reader.device().clone()));
         Self {
             purger: Purger::new(queue.clone(), reader.clone(), purge_passes),
@@ -71,7 +73,8 @@ impl Log {
             in_flight: VecDeque::new(),
             spare_buffers: Vec::new(),
             era,
-            next_stamp,
+            next_stamp: state.next_stamp,
+            purged_before: state.purged_before,
             chain: Chain::default(),
             readers: Arc::default(),
             traffic: Traffic::default(),
@@ -106,6 +109,10 @@ impl Log {
         self.next_stamp
     }
 
+    pub fn purged_before(&self) -> u64 {
+        self.purged_before
+    }
+
     pub fn traffic(&self) -> Traffic {
         self.traffic
     }
@@ -121,6 +128,7 @@ impl Log {
     /// Makes sure that the log can enter `count` more segments, purging them if they are due for it.
     pub fn back(&mut self, count: usize) -> Result<()> {
         while let Some(segment) = self.space.back(&**self.reader.device(), count)? {
+            self.expect_purge();
             self.purger
                 .claim(&mut self.space, |space| Some(segment).filter(|&segment| space.needs_purge(segment)))
                 .run()?;
@@ -131,12 +139,21 @@ impl Log {
 
     /// The purge of a few free segments, which needs no lock. [`Self::note_purged`] follows it.
     pub fn claim_purge(&mut self) -> Purge {
+        self.expect_purge();
         self.purger.claim(&mut self.space, |space| space.purgeable().take(8).collect::<Vec<_>>())
     }
 
     /// Waits for any purge that is running, and counts its segments as clean.
     pub fn note_purged(&mut self) {
+        self.expect_purge();
         self.purger.claim(&mut self.space, |_| None);
+    }
+
+    /// Comes before a purge starts, and before it is counted as done, since a checkpoint may come in between.
+    fn expect_purge(&mut self) {
+        if self.space.purgeable().next().is_some() {
+            self.purged_before = self.era.checkpoint + 1;
+        }
     }
 
     /// See [`Space::give_back`].
@@ -158,7 +175,18 @@ impl Log {
 
     /// Appends a block with new content, and counts it as live.
     pub fn append(&mut self, identity: Identity, bytes: &[u8], codec: Codec) -> Result<Location> {
-        let location = self.push_new(Self::stream(&identity, Stream::Fresh), identity, bytes, codec)?;
+        self.append_to(Stream::Fresh, identity, bytes, codec)
+    }
+
+    /// The same, with data going to the head `for_data` unless it is purge-class.
+    pub fn append_to(
+        &mut self,
+        for_data: Stream,
+        identity: Identity,
+        bytes: &[u8],
+        codec: Codec,
+    ) -> Result<Location> {
+        let location = self.push_new(Self::stream(&identity, for_data), identity, bytes, codec)?;
         self.space.charge(location, identity.kind, identity.stamp);
         Ok(location)
     }
@@ -359,7 +387,7 @@ impl Log {
         Ok(())
     }
 
-    pub(super) fn positions(&self) -> Vec<Option<Position>> {
+    pub fn positions(&self) -> Vec<Option<Position>> {
         self.heads.iter().map(Head::position).collect()
     }
 

@@ -57,6 +57,7 @@ impl Purge {
         let (geometry, mut spare, mut parts) = (self.reader.geometry(), None, Vec::new());
         for &segment in &self.segments {
             let (image, start) = (self.reader.segment(segment, spare.take()), geometry.start_of(segment).0);
+            self.reader.device().announce_purge(start..start + u64::from(geometry.segment_bytes));
             parts.extend(
                 image.written_parts().into_iter().map(|part| (start + part.start as u64, part.len())),
             );

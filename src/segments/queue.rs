@@ -75,6 +75,10 @@ impl WriteQueue {
         &self.doorbell.1
     }
 
+    pub fn device(&self) -> &dyn Device {
+        &*self.device
+    }
+
     pub fn last(&self) -> Ticket {
         Ticket(self.pushed.load(SeqCst))
     }

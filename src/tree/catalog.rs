@@ -57,7 +57,11 @@ impl Catalog {
             Family::DEAD_LIST => decode::<DeadList>("", &record.value).is_ok(),
             Family::TRASH => decode::<Vec<Release>>("", &record.value).is_ok(),
             Family::RETENTION => decode::<Retention>("", &record.value).is_ok(),
-            Family::THRESHOLDS => decode::<Thresholds>("", &record.value).is_ok(),
+            Family::BACKUPS => decode::<Vec<u64>>("", &record.value).is_ok(),
+            Family::DUMPS => decode::<Vec<serde_bytes::ByteBuf>>("", &record.value).is_ok(),
+            Family::THRESHOLDS | Family::ARCHIVE_THRESHOLDS => {
+                decode::<Thresholds>("", &record.value).is_ok()
+            }
             Family::CLEARANCE => decode::<Clearance>("", &record.value).is_ok(),
             Family::RAISED => decode::<Profile>("", &record.value).is_ok(),
             Family::REWRITE => decode::<u64>("", &record.value).is_ok(),
@@ -88,15 +92,31 @@ impl Catalog {
     }
 
     pub fn put<T: Serialize + ?Sized>(&mut self, blocks: &mut Blocks, key: Key, value: &T) -> Result<()> {
-        self.index.put(blocks, Record { key, value: encode(value) })
+        self.put_record(blocks, Record { key, value: encode(value) })
+    }
+
+    pub fn put_record(&mut self, blocks: &mut Blocks, record: Record) -> Result<()> {
+        self.index.put(blocks, record)
     }
 
     pub fn remove(&mut self, blocks: &mut Blocks, key: Key) -> Result<()> {
         self.index.remove(blocks, key)
     }
 
+    /// Makes the next backup a full one, because a block's id or a file's change counter may now stand for other content.
+    pub fn forget_backups(&mut self, blocks: &mut Blocks) -> Result<()> {
+        self.remove(blocks, Family::BACKUPS.key(0))
+    }
+
     pub fn snapshots(&self) -> &BTreeMap<Epoch, Snapshot> {
         &self.snapshots
+    }
+
+    pub fn has_transient(&self) -> bool {
+        self.by_name
+            .range(Snapshot::TRANSIENT.to_owned()..)
+            .next()
+            .is_some_and(|(name, _)| name.starts_with(Snapshot::TRANSIENT))
     }
 
     pub fn epoch_of(&self, name: &str) -> Option<Epoch> {

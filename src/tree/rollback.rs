@@ -29,6 +29,7 @@ pub fn roll_back(store: &mut Store, target: Epoch) -> Result<()> {
     let inode_map = store.inode_map(Some(target))?;
     let (catalog, blocks) = store.catalog_mut();
     let inode_count = catalog.snapshots()[&target].inode_count;
+    catalog.forget_backups(blocks)?;
     for later in catalog.snapshots().range(target.next()..).map(|(epoch, _)| *epoch).collect::<Vec<_>>() {
         catalog.remove_snapshot(blocks, later)?;
     }

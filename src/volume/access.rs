@@ -60,7 +60,7 @@ pub(crate) fn is_visible(tx: &mut Transaction<'_>, file: FileId) -> Result<bool>
 }
 
 /// Logs a refusal. It gives a number and not a path, since names are classified too.
-pub(super) fn refusal(tx: &Transaction<'_>, what: &str, file: FileId, profile: Profile) -> Error {
+pub(crate) fn refusal(tx: &Transaction<'_>, what: &str, file: FileId, profile: Profile) -> Error {
     let Clearance { profile: cleared, trusted } = clearance(tx);
     let who = format!(
         "uid {} is cleared for {cleared} and {}",
@@ -85,6 +85,16 @@ pub(super) fn check_write(tx: &Transaction<'_>, file: FileId, attributes: &Attri
         Ok(())
     } else {
         Err(refusal(tx, "write", file, attributes.profile))
+    }
+}
+
+/// A dump is guarded by no profile, so putting anything classified into one takes trust.
+pub(crate) fn check_export(tx: &Transaction<'_>, file: FileId, profile: Profile) -> Result<()> {
+    let clearance = clearance(tx);
+    if !profile.is_classified() || clearance.trusted && security::may_read(clearance, profile) {
+        Ok(())
+    } else {
+        Err(refusal(tx, "dump", file, profile))
     }
 }
 
@@ -152,7 +162,7 @@ pub(super) fn require_path(tx: &mut Transaction<'_>, mut directory: FileId) -> R
 }
 
 /// A file's path for the log, unless that would give a classified name away.
-pub(super) fn describe(tx: &mut Transaction<'_>, file: FileId) -> std::path::PathBuf {
+pub(crate) fn describe(tx: &mut Transaction<'_>, file: FileId) -> std::path::PathBuf {
     if full_guard(tx, file).is_ok_and(Profile::is_classified) {
         format!("/(inode {})", file.inode).into()
     } else {

@@ -3,7 +3,7 @@
 use super::cifs::fields;
 use super::{AccessTimes, Transaction, access, acl, content, xattrs};
 use crate::Result;
-use crate::format::{Attributes, BLOCK_BYTES, FileKind, InodeNumber, Profile, Timestamp};
+use crate::format::{Attributes, BLOCK_BYTES, FileKind, Inode, InodeNumber, Profile, Timestamp};
 use crate::tree::FileId;
 use crate::tree::room::{self, Tier};
 
@@ -73,6 +73,11 @@ pub struct AttributeChanges {
     pub strip_set_id: bool,
 }
 
+/// A missing file shows one block, because some programs do not read a file that shows none.
+fn allocated_bytes(inode: &Inode) -> u64 {
+    inode.data.leaves.max(inode.attributes.has(Attributes::MISSING).into()).saturating_mul(BLOCK_BYTES as u64)
+}
+
 /// It checks no access.
 pub(super) fn stat(tx: &mut Transaction<'_>, file: FileId) -> Result<Stat> {
     let inode = tx.store.inode(file)?;
@@ -106,7 +111,7 @@ pub(super) fn stat(tx: &mut Transaction<'_>, file: FileId) -> Result<Stat> {
         changed,
         created,
         profile,
-        allocated_bytes: inode.data.leaves.saturating_mul(BLOCK_BYTES as u64),
+        allocated_bytes: allocated_bytes(&inode),
         parent: file.sibling(parent),
         purge_class: profile.reaches(tx.store.blocks().superblock().purge.profile),
         recoverable: !inode.attributes.has(Attributes::UNRECOVERABLE),
@@ -115,9 +120,8 @@ pub(super) fn stat(tx: &mut Transaction<'_>, file: FileId) -> Result<Stat> {
     };
     if stat.has_fields {
         let parts = fields::parts(tx, file, &inode)?;
-        stat.allocated_bytes = parts.iter().fold(0, |sum, part| {
-            part.inode.data.leaves.saturating_mul(BLOCK_BYTES as u64).saturating_add(sum)
-        });
+        stat.allocated_bytes =
+            parts.iter().fold(0, |sum, part| allocated_bytes(&part.inode).saturating_add(sum));
         if let (Some(_), [only]) = (file.group, &parts[..]) {
             (stat.size_bytes, stat.modified) =
                 (only.inode.attributes.size_bytes, only.inode.attributes.modified);

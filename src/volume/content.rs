@@ -7,10 +7,11 @@ use std::borrow::Cow;
 use std::ops::{Deref, Range};
 
 use super::cifs::fields::{self, Part};
-use super::{Notice, Transaction, xattrs};
+use super::loader::Loader;
+use super::{Notice, Transaction, traps, xattrs};
 use crate::blocks::ReadPlan;
 use crate::format::{
-    Attributes, BLOCK_BYTES, Change, FileKind, InodeNumber, MAX_FILE_BLOCKS, MAX_FILE_BYTES,
+    Attributes, BLOCK_BYTES, Change, FileKind, InodeNumber, MAX_FILE_BLOCKS, MAX_FILE_BYTES, Trap,
 };
 use crate::tree::room::{self, Tier};
 use crate::tree::{FileId, pointers};
@@ -47,12 +48,52 @@ pub enum Allocation {
     Zero,
 }
 
-/// A read that no longer needs the volume's lock: for each part, its blocks and the bytes wanted of them.
-pub(super) struct PlannedRead(Vec<(ReadPlan, Range<usize>)>);
+/// A read that no longer needs the volume's lock.
+pub(super) struct PlannedRead(Vec<PlannedPart>);
+
+enum PlannedPart {
+    Read(Bytes),
+    /// Whole blocks, and the bytes wanted of them.
+    Here(ReadPlan, Range<usize>),
+    /// A missing part that cannot be loaded, because it is in a snapshot or the volume takes no more.
+    Dumped {
+        inode: InodeNumber,
+        trap: Trap,
+        size_bytes: u64,
+        range: Range<u64>,
+    },
+}
+
+impl PlannedPart {
+    fn read(self, loader: Option<&Loader>) -> Result<Bytes> {
+        match (self, loader) {
+            (Self::Read(bytes), _) => Ok(bytes),
+            (Self::Here(plan, range), _) => Ok(Bytes { blocks: plan.read()?, range }),
+            (Self::Dumped { inode, trap, size_bytes, range }, Some(loader)) => {
+                let read = loader.with_content(inode, &trap, |source, content| {
+                    source.read(content, size_bytes, range.clone())
+                });
+                let blocks = read
+                    .inspect_err(|error| log::error!("cannot read inode {inode} from the dumps: {error}"))?;
+                Ok(Bytes { range: 0..blocks.len(), blocks })
+            }
+            (Self::Dumped { .. }, None) => Err(Error::refused(libc::EXDEV, "the file is in a dump")),
+        }
+    }
+}
 
 impl PlannedRead {
-    pub fn read(self) -> Result<Bytes> {
-        let mut parts = self.0.into_iter().map(|(plan, range)| Ok(Bytes { blocks: plan.read()?, range }));
+    /// Reads what is in the volume, so that no pin is held while we wait for the dumps.
+    pub fn unpin(self) -> Result<Self> {
+        let unpin = |part| {
+            if let PlannedPart::Here(..) = part { part.read(None).map(PlannedPart::Read) } else { Ok(part) }
+        };
+        self.0.into_iter().map(unpin).collect::<Result<_>>().map(Self)
+    }
+
+    /// Under the volume's lock it is given no loader, and does not go to the dumps.
+    pub fn read(self, loader: Option<&Loader>) -> Result<Bytes> {
+        let mut parts = self.unpin()?.0.into_iter().map(|part| part.read(loader));
         let first = parts.next().transpose()?.unwrap_or_default();
         parts.try_fold(first, |mut all, more: Result<Bytes>| {
             all.blocks.truncate(all.range.end);
@@ -115,22 +156,50 @@ pub(super) fn plan_read(
     length: usize,
 ) -> Result<PlannedRead> {
     let parts = parts_of(tx, file, false)?;
-    let plans = pieces(&parts, offset..offset.saturating_add(length as u64).min(size_of(&parts))).map(
-        |(part, range)| {
-            let within =
-                (range.start % BLOCK) as usize..(range.start % BLOCK + range.end - range.start) as usize;
-            Ok((
-                tx.store.plan_read(
-                    part.file,
-                    &part.inode,
-                    range.start / BLOCK,
-                    within.end.div_ceil(BLOCK_BYTES),
-                )?,
-                within,
-            ))
-        },
-    );
-    plans.collect::<Result<_>>().map(PlannedRead)
+    let plan = |(part, range): (&Part, Range<u64>)| {
+        if let Some(trap) = trap_to_read_through(tx, part)? {
+            return Ok(PlannedPart::Dumped {
+                inode: part.file.inode,
+                trap,
+                size_bytes: part.inode.attributes.size_bytes,
+                range,
+            });
+        }
+        let within = (range.start % BLOCK) as usize..(range.start % BLOCK + range.end - range.start) as usize;
+        let blocks = tx.store.plan_read(
+            part.file,
+            &part.inode,
+            range.start / BLOCK,
+            within.end.div_ceil(BLOCK_BYTES),
+        )?;
+        Ok(PlannedPart::Here(blocks, within))
+    };
+    pieces(&parts, offset..offset.saturating_add(length as u64).min(size_of(&parts)))
+        .map(plan)
+        .collect::<Result<_>>()
+        .map(PlannedRead)
+}
+
+/// Fails with `Missing` for a part that should be loaded before it is read.
+fn trap_to_read_through(tx: &mut Transaction<'_>, part: &Part) -> Result<Option<Trap>> {
+    let trap = traps::get(tx, &part.inode)?;
+    let fits = |trap: Trap| {
+        trap.blocks.saturating_mul(BLOCK).saturating_add(2 * MAX_WRITE_BYTES as u64)
+            < room::free_content_bytes(tx.store)
+    };
+    if part.file.snapshot.is_none()
+        && tx.is_writable()
+        && trap.is_some_and(fits)
+        && !traps::is_too_large(tx, part.file.inode)
+    {
+        Err(Error::Missing(part.file.inode))
+    } else {
+        Ok(trap)
+    }
+}
+
+fn require_loaded(part: &Part) -> Result<()> {
+    if part.is_missing() { Err(Error::Missing(part.file.inode)) } else { Ok(()) }
 }
 
 /// What is to become of one part.
@@ -144,7 +213,11 @@ struct Edit<'a> {
 
 impl<'a> Edit<'a> {
     fn new(part: &Part, size_bytes: u64) -> Result<Self> {
-        check_writable(part).map(|()| Self { part: *part, writes: Vec::new(), holes: 0..0, size_bytes })
+        check_writable(part)?;
+        if size_bytes > 0 {
+            require_loaded(part)?;
+        }
+        Ok(Self { part: *part, writes: Vec::new(), holes: 0..0, size_bytes })
     }
 
     /// Adds block `index` as it is now, with `change` made to it.
@@ -204,6 +277,9 @@ fn apply(tx: &mut Transaction<'_>, file: FileId, tier: Tier, edits: &[Edit<'_>])
         writes.iter().try_for_each(|(index, bytes)| tx.store.write_blocks(part.file.inode, *index, bytes))?;
         if !holes.is_empty() {
             tx.store.punch(part.file.inode, holes.clone())?;
+        }
+        if part.is_missing() {
+            traps::clear(tx.store, part.file.inode)?;
         }
         finish(tx, part.file.inode, *size_bytes, Some(file))?;
     }
@@ -304,24 +380,41 @@ pub(super) fn allocate(
     apply(tx, file, Tier::Delete, &edits)
 }
 
+/// What a search for data or a hole has come to.
+pub(super) enum Sought {
+    Found(u64),
+    /// It must go on in the dumps, over these bytes of a missing part that starts at `start`.
+    Dumped {
+        inode: InodeNumber,
+        trap: Trap,
+        start: u64,
+        range: Range<u64>,
+    },
+}
+
+/// The offset in a part of the block that a search has found, if that is in the range.
+pub(super) fn found_in(range: &Range<u64>, index: Option<u64>) -> Option<u64> {
+    index.map(|index| index.saturating_mul(BLOCK).max(range.start)).filter(|found| range.contains(found))
+}
+
 /// The first offset from `offset` on that is data, or that is in a hole. The end counts as a hole.
-pub(super) fn seek(tx: &mut Transaction<'_>, file: FileId, offset: u64, wants_data: bool) -> Result<u64> {
+pub(super) fn seek(tx: &mut Transaction<'_>, file: FileId, offset: u64, wants_data: bool) -> Result<Sought> {
     let parts = parts_of(tx, file, false)?;
     for (part, range) in pieces(&parts, offset..size_of(&parts)) {
+        if let Some(trap) = trap_to_read_through(tx, part)? {
+            return Ok(Sought::Dumped { inode: part.file.inode, trap, start: part.start, range });
+        }
         let (blocks, root, from) = (tx.store.blocks_mut(), part.inode.data, range.start / BLOCK);
         let index = if wants_data {
             pointers::next_leaf(blocks, root, from)?
         } else {
             Some(pointers::next_hole(blocks, root, from)?)
         };
-        if let Some(found) = index
-            .map(|index| index.saturating_mul(BLOCK).max(range.start))
-            .filter(|found| range.contains(found))
-        {
-            return Ok(part.start + found);
+        if let Some(found) = found_in(&range, index) {
+            return Ok(Sought::Found(part.start + found));
         }
     }
-    Some(size_of(&parts)).filter(|&end| !wants_data && offset < end).ok_or(Error::PastEnd)
+    Some(size_of(&parts)).filter(|&end| !wants_data && offset < end).map(Sought::Found).ok_or(Error::PastEnd)
 }
 
 /// Copies the front of a range, and returns how much that was. Blocks are shared where they line up.
@@ -342,7 +435,8 @@ pub(super) fn copy(
     };
     let (length, old_bytes) = (place.end - place.start, target.inode.attributes.size_bytes);
     // A snapshot's blocks may be closed, and those under them would die with it.
-    let can_share = from.0.snapshot.is_none()
+    let can_share = trap_to_read_through(tx, source)?.is_none()
+        && from.0.snapshot.is_none()
         && source.inode.attributes.profile == target.inode.attributes.profile
         && range.start % BLOCK == place.start % BLOCK
         && (source.file != target.file || range.start.abs_diff(place.start) >= length);
@@ -351,10 +445,10 @@ pub(super) fn copy(
     let count = if takes_short_block { length.div_ceil(BLOCK) } else { length / BLOCK };
     if !can_share || !range.start.is_multiple_of(BLOCK) || count == 0 {
         let limit = if can_share { BLOCK - range.start % BLOCK } else { MAX_WRITE_BYTES as u64 };
-        let bytes = plan_read(tx, from.0, from.1, length.min(limit) as usize)?.read()?;
+        let bytes = plan_read(tx, from.0, from.1, length.min(limit) as usize)?.read(None)?;
         return write_all(tx, &[(to.0, to.1, &bytes)]).map(|()| bytes.len() as u64);
     }
-    check_writable(target)?;
+    check_writable(target).and_then(|()| require_loaded(target))?;
     let (source_first, first) = (range.start / BLOCK, place.start / BLOCK);
     let piece = pointers::span(u8::from(source_first.abs_diff(first).is_multiple_of(pointers::span(1))));
     let count = count.min(MAX_CLONE_PIECES * piece);

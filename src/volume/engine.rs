@@ -9,6 +9,7 @@ use std::sync::Arc;
 use crossbeam_channel::Receiver;
 use parking_lot::{Mutex, MutexGuard};
 
+use super::loader::Loader;
 use super::transaction::{Actor, Memory};
 use super::{Options, Transaction, jobs};
 use crate::segments::WriteQueue;
@@ -32,6 +33,7 @@ struct State {
 pub(super) struct Engine {
     state: Mutex<State>,
     queue: Arc<WriteQueue>,
+    loader: Loader,
     /// Rings when the cleaner has something to do.
     chores: Receiver<()>,
 }
@@ -42,6 +44,7 @@ impl Engine {
         let (bell, chores) = crossbeam_channel::bounded(1);
         let memory = Memory::load(&mut store, options, bell)?;
         Ok(Self {
+            loader: Loader::new(&mut store, options)?,
             queue: store.log().queue().clone(),
             state: Mutex::new(State { store, memory, phase }),
             chores,
@@ -50,6 +53,10 @@ impl Engine {
 
     pub fn queue(&self) -> &WriteQueue {
         &self.queue
+    }
+
+    pub fn loader(&self) -> &Loader {
+        &self.loader
     }
 
     pub fn chores(&self) -> &Receiver<()> {

@@ -4,7 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
 
 use super::cifs::{edits, fields, properties};
-use super::content::{self, MAX_WRITE_BYTES};
+use super::content::{self, MAX_WRITE_BYTES, Sought};
 use super::{
     Allocation, AttributeChanges, Bytes, DirectoryEntry, NewFile, RenameMode, Stat, Transaction, Volume,
     XattrMode, access, attributes, names, xattrs,
@@ -59,7 +59,7 @@ impl Volume {
 
     /// Sets attributes, and returns all of them as they then are.
     pub fn set_attributes(&self, file: FileId, changes: AttributeChanges) -> Result<Stat> {
-        self.about(file, self.transact(|tx| attributes::set(tx, file, changes)))
+        self.about(file, self.with_content(|tx| attributes::set(tx, file, changes)))
     }
 
     /// Cuts or extends a regular file.
@@ -167,13 +167,13 @@ impl Volume {
 
     /// Reads from a regular file, or the target of a symbolic link. Fewer bytes come only at the end.
     pub fn read(&self, file: FileId, offset: u64, length: usize) -> Result<Bytes> {
-        let planned = self.transact(|tx| {
+        let planned = self.with_content(|tx| {
             // First, because the plan pins the log, and a step may be followed by a checkpoint.
             attributes::note_access(tx, file)?;
             tx.settle();
             content::plan_read(tx, file, offset, length)
         });
-        self.about(file, planned.and_then(content::PlannedRead::read))
+        self.about(file, planned.and_then(|planned| planned.read(Some(self.loader()))))
     }
 
     /// Writes to a regular file. Each MiB is atomic; if one fails, those before it stay.
@@ -205,7 +205,7 @@ impl Volume {
         };
         let mut length = bytes.len().min(MAX_WRITE_BYTES);
         loop {
-            match self.transact(|tx| write(tx, &bytes[..length])) {
+            match self.with_content(|tx| write(tx, &bytes[..length])) {
                 Err(Error::NoSpace) if length > BLOCK_BYTES => {
                     length = (length / 2).next_multiple_of(BLOCK_BYTES)
                 }
@@ -223,23 +223,53 @@ impl Volume {
         how: Allocation,
         extends: bool,
     ) -> Result<()> {
-        self.about(file, self.transact(|tx| content::allocate(tx, file, offset, length, how, extends)))
+        self.about(file, self.with_content(|tx| content::allocate(tx, file, offset, length, how, extends)))
     }
 
     /// The first offset from `offset` on that is not in a hole.
     pub fn seek_data(&self, file: FileId, offset: u64) -> Result<u64> {
-        self.transact(|tx| content::seek(tx, file, offset, true))
+        self.seek(file, offset, true)
     }
 
     /// The first offset from `offset` on that is in a hole, or the end of the file.
     pub fn seek_hole(&self, file: FileId, offset: u64) -> Result<u64> {
-        self.transact(|tx| content::seek(tx, file, offset, false))
+        self.seek(file, offset, false)
+    }
+
+    fn seek(&self, file: FileId, offset: u64, wants_data: bool) -> Result<u64> {
+        let mut from = offset;
+        loop {
+            let (inode, trap, start, range) =
+                match self.with_content(|tx| content::seek(tx, file, from, wants_data)) {
+                    Ok(Sought::Dumped { inode, trap, start, range }) => (inode, trap, start, range),
+                    Ok(Sought::Found(found)) => return Ok(found),
+                    Err(Error::PastEnd) if !wants_data && from > offset => return Ok(from),
+                    Err(error) => return Err(error),
+                };
+            let index = self.loader().with_content(inode, &trap, |source, tree| {
+                source.seek(tree, range.start / BLOCK_BYTES as u64, wants_data)
+            })?;
+            match content::found_in(&range, index) {
+                Some(found) => return Ok(start + found),
+                None => from = start + range.end,
+            }
+        }
     }
 
     /// Copies the front of a range from one file and offset to another, in one operation, and returns
     /// how much that was: 0 only at the end of the source. Live blocks that line up are shared.
     pub fn copy_some(&self, from: (FileId, u64), to: (FileId, u64), length: u64) -> Result<u64> {
-        self.about(from.0, self.transact(|tx| content::copy(tx, from, to, length)))
+        match self.with_content(|tx| content::copy(tx, from, to, length)) {
+            // The source must be read straight from the dumps, which is not done under the lock.
+            Err(Error::Refused { errno: libc::EXDEV, .. }) => self
+                .write_some(
+                    to.0,
+                    to.1,
+                    &self.read(from.0, from.1, length.min(MAX_WRITE_BYTES as u64) as usize)?,
+                )
+                .map(|copied| copied as u64),
+            result => self.about(from.0, result),
+        }
     }
 
     /// The value of an extended attribute.

@@ -5,14 +5,15 @@ use std::sync::Arc;
 
 use super::classified::reclassify;
 use super::engine::Engine;
+use super::loader::Loader;
 use super::transaction::Actor;
 use super::{
-    Alarm, Caller, Capacity, Cifs, Options, Security, Snapshots, Status, Transaction, Views, jobs, status,
-    thresholds, workers,
+    Alarm, Caller, Capacity, Cifs, Gauge, Options, Security, Snapshots, Status, Transaction, Views, jobs,
+    status, thresholds, workers,
 };
-use crate::device::{Access, Device, HostDevice};
+use crate::device::{Access, Device, HostDevice, Standby};
 use crate::format::{ANCHOR_BYTES, Thresholds};
-use crate::segments::Ticket;
+use crate::segments::{Ticket, anchor};
 use crate::tree::room::{self, Tier};
 use crate::tree::{Store, recover};
 use crate::{Error, Result};
@@ -37,6 +38,8 @@ impl Volume {
 
     #[doc(hidden)]
     pub fn open_device(device: Arc<dyn Device>, options: &Options) -> Result<Self> {
+        anchor::check_role(&*device, !options.read_only)?;
+        let is_behind = !options.read_only && device.standby().is_none() && anchor::may_be_behind(&*device);
         let recovered = recover(device, options.passphrase.as_ref(), options.settings()?)?;
         if options.read_only {
             let volume = Self::over(recovered.whole()?, options)?;
@@ -49,6 +52,9 @@ impl Volume {
         }
         if !recovered.was_clean {
             log::info!("the volume was not unmounted; rolled {} commits forward", recovered.commits);
+        }
+        if is_behind {
+            log::warn!("recovering without the standby, which gives up any save at level 1 that only it has");
         }
         let volume = Self::over(recovered.resume()?, options)?;
         volume.transact(jobs::start_up).map(|()| volume)
@@ -76,6 +82,10 @@ impl Volume {
     #[doc(hidden)]
     pub fn apart_from_kernel(&self) -> Self {
         Self { actor: Actor { is_kernel: false, ..self.actor }, ..self.clone() }
+    }
+
+    pub(crate) fn loader(&self) -> &Loader {
+        self.engine.loader()
     }
 
     pub(super) fn engine(&self) -> &Engine {
@@ -107,22 +117,23 @@ impl Volume {
         Security(self)
     }
 
-    /// The thresholds on free space.
-    pub fn thresholds(&self) -> Result<Thresholds> {
-        self.transact(|tx| Ok(tx.memory.monitor.thresholds))
+    /// The thresholds of a gauge.
+    pub fn thresholds(&self, gauge: Gauge) -> Result<Thresholds> {
+        self.transact(|tx| Ok(tx.memory.monitors[gauge as usize].thresholds))
     }
 
     /// Sets them, durably.
-    pub fn set_thresholds(&self, thresholds: Thresholds) -> Result<()> {
-        self.transact(|tx| thresholds::set(tx, thresholds))
+    pub fn set_thresholds(&self, gauge: Gauge, thresholds: Thresholds) -> Result<()> {
+        self.transact(|tx| thresholds::set(tx, gauge, thresholds))
     }
 
     /// The crossing of a threshold, if there was one after the alarm numbered `seen`. For `None`, one that
     /// still stands and that nobody has been given. Also gives the number to ask with next.
-    pub fn poll_thresholds(&self, seen: Option<u64>) -> Result<(Option<Alarm>, u64)> {
+    pub fn poll_thresholds(&self, gauge: Gauge, seen: Option<u64>) -> Result<(Option<Alarm>, u64)> {
         self.transact(|tx| {
-            tx.memory.monitor.observe(tx.store);
-            Ok(tx.memory.monitor.poll(seen))
+            thresholds::observe_free(tx);
+            thresholds::observe_archive(tx)?;
+            Ok(tx.memory.monitors[gauge as usize].poll(seen))
         })
     }
 
@@ -149,7 +160,25 @@ impl Volume {
     /// The second half, which needs no lock.
     #[doc(hidden)]
     pub fn flush(&self, ticket: Ticket) -> Result<()> {
-        self.engine.queue().flush_through(ticket)
+        self.engine.queue().flush_through(ticket)?;
+        match self.standby() {
+            Some(standby) if standby.is_required() && !standby.await_caught_up() => Err(Error::refused(
+                libc::EIO,
+                "it is durable here, but the standby is required and is not caught up",
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn standby(&self) -> Option<&dyn Standby> {
+        self.engine.queue().device().standby()
+    }
+
+    /// Makes every operation so far durable on the standby or, if that is lost just now, here.
+    pub(super) fn sync_on_standby(&self) -> Result<()> {
+        let ticket = self.commit()?;
+        self.engine.queue().write_through(ticket)?;
+        if self.standby().is_some_and(Standby::flush_alone) { Ok(()) } else { self.flush(ticket) }
     }
 
     /// Makes every operation so far durable, with one flush of the device.

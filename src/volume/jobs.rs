@@ -8,6 +8,7 @@ use rustc_hash::FxHashSet;
 use super::cifs::{fields, saves};
 use super::classified::reclassify;
 use super::names::{self, Spot};
+use super::stored::{self, leaving};
 use super::{Notice, Transaction, attributes, paths};
 use crate::format::{
     Attributes, Family, INODE_SLOTS, Inode, InodeNumber, Job, Key, MAX_INODE_BYTES, Record, Target, decode,
@@ -85,7 +86,7 @@ fn remove_entry(tx: &mut Transaction<'_>, directory: InodeNumber) -> Result<bool
     let spot = Spot::find(tx, FileId::live(directory), &entry.name)?;
     let Target { inode, kind } = spot.target.ok_or(Error::NotFound)?;
     tx.store.live(inode)?;
-    tx.reserve(Tier::Rescue, 0)?;
+    leaving::room(tx, &spot).and_then(|bytes| tx.reserve(Tier::Rescue, bytes))?;
     let now = tx.now();
     spot.set(tx, None, now)?;
     if kind == crate::FileKind::Directory {
@@ -144,6 +145,7 @@ fn clear_leftovers(tx: &mut Transaction<'_>) -> Result<()> {
             tx.whole(|tx| doom_named(tx, directory))?;
         }
     }
+    super::snapshots::delete_transient(tx)?;
     free_orphans(tx)
 }
 
@@ -164,8 +166,15 @@ pub(super) fn prepare(
     mut check: impl FnMut(&mut Transaction<'_>, &Inode, FileId) -> Result<()>,
 ) -> Result<()> {
     let (mut pending, mut inode_blocks, mut bytes) = (vec![top], FxHashSet::default(), 0);
+    let mut entries = FxHashSet::default();
     while let Some(number) = pending.pop() {
         let inode = tx.store.live(number)?;
+        pending.extend(
+            stored::dependents(tx, number, &inode)?
+                .into_iter()
+                .map(|(entry, _)| entry)
+                .filter(|&entry| entries.insert(entry)),
+        );
         let is_held = tx.tier_for_removing(number) != Tier::Rescue;
         let is_copied = is_held && inode_blocks.insert(number.0 / INODE_SLOTS as u64);
         bytes += JOB_BYTES_PER_INODE + if is_copied { 2 * (INODE_SLOTS * MAX_INODE_BYTES) as u64 } else { 0 };

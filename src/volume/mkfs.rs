@@ -1,7 +1,7 @@
 //! Making a volume.
 
 use std::io::ErrorKind;
-use std::os::unix::fs::OpenOptionsExt;
+
 use std::path::Path;
 use std::sync::Arc;
 
@@ -36,6 +36,8 @@ pub struct FormatOptions {
     pub purge_profile: Option<Profile>,
     /// How often freed purge-class space is overwritten, from 1 to 35. Without it, once.
     pub purge_passes: Option<u8>,
+    /// No CIF above this profile is stored. Without it, the highest.
+    pub store_profile: Option<Profile>,
     /// Makes ids and times follow from a seed, for tests that must repeat.
     #[doc(hidden)]
     pub seed: Option<u64>,
@@ -70,28 +72,22 @@ impl FormatOptions {
 /// Makes a volume on a block device or in an image file, which it creates if need be. The root directory
 /// belongs to the caller.
 pub fn format(path: &Path, options: &FormatOptions) -> Result<()> {
-    if path.symlink_metadata().is_ok() {
-        return format_existing(path, options);
-    }
-    options.checked_size(0)?;
-    // Whoever can read the image can read every file in it.
-    std::fs::OpenOptions::new()
-        .write(true)
-        .create_new(true)
-        .mode(0o600)
-        .open(path)
-        .map_err(Error::device("create it"))?;
-    let folder = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let made = format_existing(path, options);
-    let named = || {
-        std::fs::File::open(folder)
-            .and_then(|folder| folder.sync_all())
-            .map_err(Error::device("flush its folder"))
-    };
-    made.and_then(|()| named()).inspect_err(|_| drop(std::fs::remove_file(path)))
+    make(path, options, &format_device)
 }
 
-fn format_existing(path: &Path, options: &FormatOptions) -> Result<()> {
+/// Is given a blank device, and options that have its size.
+type LayOut<'a, R> = &'a dyn Fn(Arc<dyn Device>, &FormatOptions) -> Result<R>;
+
+pub(crate) fn make<R>(path: &Path, options: &FormatOptions, lay_out: LayOut<'_, R>) -> Result<R> {
+    if path.symlink_metadata().is_ok() {
+        return format_existing(path, options, lay_out);
+    }
+    options.checked_size(0)?;
+    HostDevice::create(path)?;
+    format_existing(path, options, lay_out).inspect_err(|_| drop(std::fs::remove_file(path)))
+}
+
+fn format_existing<R>(path: &Path, options: &FormatOptions, lay_out: LayOut<'_, R>) -> Result<R> {
     let device = HostDevice::open(path, Access::Write)?;
     let present_bytes = device.size_bytes().map_err(Error::device("find its size"))?;
     if !options.force && !device.is_blank().map_err(Error::device("read it"))? {
@@ -108,7 +104,7 @@ fn format_existing(path: &Path, options: &FormatOptions) -> Result<()> {
         result => result.map_err(Error::device("give it that size"))?,
     }
     device.erase().and_then(|()| device.extend(size_bytes)).map_err(Error::device("erase it"))?;
-    format_device(Arc::new(device), &FormatOptions { size_bytes: Some(size_bytes), ..options.clone() })
+    lay_out(Arc::new(device), &FormatOptions { size_bytes: Some(size_bytes), ..options.clone() })
 }
 
 #[doc(hidden)]
@@ -130,6 +126,7 @@ pub fn format_device(device: Arc<dyn Device>, options: &FormatOptions) -> Result
             profile: options.purge_profile.unwrap_or(default.profile),
             passes: options.purge_passes.unwrap_or(default.passes),
         },
+        store_profile: options.store_profile.unwrap_or(Profile::HIGHEST),
         wrapped_key: None,
         key: UnlockedKey::default(),
     };
@@ -138,20 +135,35 @@ pub fn format_device(device: Arc<dyn Device>, options: &FormatOptions) -> Result
         superblock.wrapped_key = Some(WrappedKey::new(&cipher, passphrase, cost, &superblock.identity())?);
         superblock.key.0 = Some(Arc::new(cipher));
     }
+    write_volume(device, superblock, options.seed, |store| {
+        let now = Clock::new(options.seed).now();
+        let root = Attributes::new(FileKind::Directory, InodeNumber::ROOT, now);
+        store.create(Attributes { mode: 0o755, uid: owner.uid, gid: owner.gid, links: 2, ..root })?;
+        store
+            .create(Attributes { links: 1, ..Attributes::new(FileKind::Registry, InodeNumber::NONE, now) })
+            .map(drop)
+    })
+}
+
+/// Writes a volume with the inodes that `fill` puts into its empty store.
+pub(crate) fn write_volume<R>(
+    device: Arc<dyn Device>,
+    superblock: Superblock,
+    seed: Option<u64>,
+    fill: impl FnOnce(&mut Store) -> Result<R>,
+) -> Result<R> {
+    let geometry = superblock.geometry;
     anchor::allocate(&*device, geometry)?;
     for anchor in geometry.anchors() {
         device.write(anchor.0, &[0; ANCHOR_BYTES as usize]).map_err(Error::device("clear an anchor"))?;
     }
-    let settings = Options { seed: options.seed, ..Options::default() }.settings()?;
+    let settings = Options { seed, ..Options::default() }.settings()?;
     let empty = Checkpoint::default();
     let blocks =
         Blocks::load(device.clone(), superblock.clone(), &empty, settings.nonce, settings.cache_bytes)?;
     let mut store = Store::load(blocks, empty.roots, settings)?;
-    let now = Clock::new(options.seed).now();
-    let root = Attributes::new(FileKind::Directory, InodeNumber::ROOT, now);
-    store.create(Attributes { mode: 0o755, uid: owner.uid, gid: owner.gid, links: 2, ..root })?;
-    store.create(Attributes { links: 1, ..Attributes::new(FileKind::Registry, InodeNumber::NONE, now) })?;
+    let filled = fill(&mut store)?;
     store.close()?;
     // Last, so that a format that was cut off leaves no volume at all.
-    anchor::write_superblock(&*device, &superblock)
+    anchor::write_superblock(&*device, &superblock).map(|()| filled)
 }

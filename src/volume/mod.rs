@@ -8,13 +8,15 @@
 //! 3. The purger's lock. Like a pin it may outlive the volume's lock, and its holder never takes that again.
 //! 4. The write queue's own locks, under which nothing else is taken.
 //!
+//! The right to load a missing file comes before all of these. The loader's other locks come after.
+//!
 //! Reading data, writing runs, the flush of an fsync and the cleaner's reading need no lock but their own.
 
 pub(crate) mod access;
 mod acl;
 pub(crate) mod attributes;
 pub(crate) mod cifs;
-mod classified;
+pub(crate) mod classified;
 mod content;
 mod diff;
 mod engine;
@@ -22,16 +24,19 @@ mod files;
 mod handle;
 mod holds;
 mod jobs;
-mod mkfs;
+pub(crate) mod loader;
+pub(crate) mod mkfs;
 pub(crate) mod named;
 pub(crate) mod names;
-mod options;
+pub(crate) mod options;
 pub(crate) mod paths;
 mod retention;
-mod snapshots;
+pub(crate) mod snapshots;
 mod status;
-mod thresholds;
+pub(crate) mod stored;
+pub(crate) mod thresholds;
 mod transaction;
+pub(crate) mod traps;
 mod workers;
 pub(crate) mod xattrs;
 
@@ -49,7 +54,8 @@ pub use names::{DirectoryEntry, NewFile, RESERVED_NAME, RenameMode};
 pub use options::{AccessTimes, Options};
 pub use snapshots::{SnapshotInfo, Snapshots};
 pub use status::{Capacity, Status};
-pub use thresholds::Alarm;
+pub use stored::marking::StoredView;
+pub use thresholds::{Alarm, Gauge};
 pub use transaction::{Caller, Notice, Transaction};
 pub use workers::Workers;
 pub use xattrs::XattrMode;

@@ -3,7 +3,8 @@
 //! A directory's size is the number of its entries, and its link count is two and its subdirectories.
 
 use super::cifs::{edits, fields, saves};
-use super::{Notice, Stat, Transaction, acl, attributes, jobs, named};
+use super::stored::leaving;
+use super::{Notice, Stat, Transaction, acl, attributes, jobs, named, traps};
 use crate::format::{
     Attributes, BLOCK_BYTES, Change, DecodeError, Family, FileKind, Inode, InodeNumber, Key, MAX_NAME_BYTES,
     Named, Profile, Record, Target, Timestamp, decode,
@@ -101,7 +102,7 @@ pub fn all_owned_by(tx: &mut Transaction<'_>, inode: &Inode) -> Result<Vec<Inode
     Ok(owned)
 }
 
-fn validate(name: &[u8]) -> Result<()> {
+pub fn validate(name: &[u8]) -> Result<()> {
     if name.len() > MAX_NAME_BYTES {
         Err(Error::NameTooLong)
     } else if name.is_empty() || name.contains(&b'/') || name.contains(&0) {
@@ -151,6 +152,12 @@ impl<'a> Spot<'a> {
 
     /// Makes the name stand for `target`, or for nothing, and brings the directory up to date.
     pub fn set(&self, tx: &mut Transaction<'_>, target: Option<Target>, now: Timestamp) -> Result<()> {
+        leaving::keep(tx, self)?;
+        self.pass_on(tx, target, now)
+    }
+
+    /// The same, but the archive keeps no copy of what the name stood for, as when that only gets another.
+    pub fn pass_on(&self, tx: &mut Transaction<'_>, target: Option<Target>, now: Timestamp) -> Result<()> {
         let number = self.directory.inode;
         match target {
             Some(target) => named::put(tx, number, self.key, self.name, target)?,
@@ -312,6 +319,7 @@ fn free(tx: &mut Transaction<'_>, number: InodeNumber) -> Result<()> {
     let inode = tx.store.live(number)?;
     fields::view(tx, &inode)?.map_or(Ok(()), |view| fields::release(tx, number, &view))?;
     edits::find(tx, &inode)?.map_or(Ok(()), |directory| jobs::doom(tx, directory))?;
+    traps::clear(tx.store, number)?;
     tx.store.change(Change::Remove { inode: number })
 }
 
@@ -389,6 +397,7 @@ pub fn drop_link(tx: &mut Transaction<'_>, inode: InodeNumber, now: Timestamp) -
     } else if before.is_directory() {
         // An expunge can leave a checkpoint that names no view.
         saves::end(tx, inode)?;
+        leaving::unload(tx, inode)?;
     }
     if before.is_directory() && before.has(Attributes::UNRECOVERABLE) {
         tx.store.delete(InodeNumber::REGISTRY, Family::UNRECOVERABLE.key(inode.0))?;
@@ -409,7 +418,7 @@ pub fn remove(
     let spot = Spot::to_change(tx, directory, name)?;
     let target = spot.target.ok_or(Error::NotFound)?;
     check_removable(tx, target, expects_directory)?;
-    tx.reserve(tx.tier_for_removing(target.inode), 0)?;
+    leaving::room(tx, &spot).and_then(|bytes| tx.reserve(tx.tier_for_removing(target.inode), bytes))?;
     let now = tx.now();
     spot.set(tx, None, now)?;
     drop_link(tx, target.inode, now)
@@ -466,10 +475,19 @@ pub fn rename(
     let other_leaves =
         swapped.map(|other| check_may_enter(tx, other.inode, Some(&destination), &source)).transpose()?
             == Some(true);
-    tx.reserve(Tier::Delete, NAME_BYTES)?;
+    let archive_bytes = leaving::room(tx, &source)? + leaving::room(tx, &destination)?;
+    tx.reserve(Tier::Delete, NAME_BYTES + archive_bytes)?;
     let now = tx.now();
-    source.set(tx, swapped, now)?;
-    destination.set(tx, Some(moved), now)?;
+    let mut marks = Vec::new();
+    for (spot, target, other) in [(&source, swapped, &destination), (&destination, Some(moved), &source)] {
+        if from.0 == to.0 && (spot.name == source.name || swapped.is_some()) {
+            marks.extend(leaving::renamed(tx, spot, other.name)?);
+            spot.pass_on(tx, target, now)?;
+        } else {
+            spot.set(tx, target, now)?;
+        }
+    }
+    marks.into_iter().try_for_each(|(entry, mark)| tx.store.put(entry, mark.key, mark.value))?;
     arrive(tx, moved.inode, to.0, leaves, now)?;
     match destination.target {
         Some(other) if mode == RenameMode::Exchange => arrive(tx, other.inode, from.0, other_leaves, now),

@@ -34,6 +34,8 @@ pub struct Options {
     pub policy: Policy,
     /// For an encrypted volume.
     pub passphrase: Option<Passphrase>,
+    /// Where to look for missing files first, if the dumps have moved.
+    pub dumps: Option<std::ffi::OsString>,
     /// Makes times and nonces follow from a seed, for tests that must repeat.
     #[doc(hidden)]
     pub seed: Option<u64>,
@@ -47,6 +49,7 @@ impl Default for Options {
             access_times: AccessTimes::default(),
             policy: Policy::default(),
             passphrase: None,
+            dumps: None,
             seed: None,
         }
     }
@@ -64,7 +67,7 @@ impl Options {
     }
 }
 
-pub(super) fn random<const N: usize>(seed: Option<u64>) -> Result<[u8; N]> {
+pub(crate) fn random<const N: usize>(seed: Option<u64>) -> Result<[u8; N]> {
     let Some(seed) = seed else { return random_bytes() };
     let mut bytes = [0; N];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);

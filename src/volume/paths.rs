@@ -41,6 +41,11 @@ impl Paths {
                 let hidden = match record.key.family {
                     Family::ENTRY => None,
                     Family::VERSION => Some(format!(".varve/versions/{}", record.key.major)),
+                    Family::STORED => {
+                        let name = format!("(stored {})", record.key.cif());
+                        self.names.insert(owned_by(record)?, (InodeNumber::ROOT, name.into()));
+                        return None;
+                    }
                     Family::SAVE_COPY => Some(".varve/saved".into()),
                     _ => return None,
                 };

@@ -2,7 +2,7 @@
 
 use super::classified::reclassify;
 use super::{Difference, Notice, Transaction, Volume, access, diff, jobs, retention};
-use crate::format::{Epoch, Family, MAX_NAME_BYTES, Retention, Timestamp};
+use crate::format::{Epoch, Family, MAX_NAME_BYTES, Retention, Snapshot, Timestamp};
 use crate::tree::room::{self, Tier};
 use crate::tree::{FileId, rollback};
 use crate::{Error, Result};
@@ -31,6 +31,7 @@ fn epoch_of(tx: &Transaction<'_>, name: &str) -> Result<Epoch> {
     tx.store
         .catalog()
         .epoch_of(name)
+        .filter(|_| !name.starts_with(Snapshot::TRANSIENT))
         .ok_or_else(|| Error::refused(libc::ENOENT, format!("there is no snapshot named {name:?}")))
 }
 
@@ -53,11 +54,28 @@ fn create(tx: &mut Transaction<'_>, name: &str, created: Timestamp, automatic: b
     tx.store.snapshot(name.to_owned(), created, automatic).map(drop)
 }
 
-fn delete(tx: &mut Transaction<'_>, epoch: Epoch) -> Result<()> {
+pub(crate) fn delete(tx: &mut Transaction<'_>, epoch: Epoch) -> Result<()> {
     tx.reserve(Tier::Rescue, 0)?;
     tx.store.change_catalog(|catalog, blocks| catalog.remove_snapshot(blocks, epoch))?;
     tx.notify(Notice::History(Some(epoch)));
     Ok(())
+}
+
+/// Takes a snapshot that users do not see. The caller has made room. Returns its root.
+pub(crate) fn create_transient(tx: &mut Transaction<'_>, nonce: u64) -> Result<FileId> {
+    let (name, now) = (format!("{}{nonce:016x}", Snapshot::TRANSIENT), tx.now());
+    Ok(FileId { snapshot: Some(tx.store.snapshot(name, now, false)?), ..FileId::ROOT })
+}
+
+pub(super) fn delete_transient(tx: &mut Transaction<'_>) -> Result<()> {
+    let left = tx
+        .store
+        .catalog()
+        .snapshots()
+        .iter()
+        .filter(|(_, snapshot)| snapshot.is_transient())
+        .map(|(epoch, _)| *epoch);
+    left.collect::<Vec<_>>().into_iter().try_for_each(|epoch| tx.whole(|tx| delete(tx, epoch)))
 }
 
 fn rule(tx: &mut Transaction<'_>) -> Result<Retention> {
@@ -103,12 +121,15 @@ impl Snapshots<'_> {
     /// All snapshots, oldest first.
     pub fn list(self) -> Result<Vec<SnapshotInfo>> {
         self.0.transact(|tx| {
-            let snapshots = tx.store.catalog().snapshots().iter().map(|(&epoch, snapshot)| SnapshotInfo {
-                name: snapshot.name.clone(),
-                created: snapshot.created,
-                automatic: snapshot.automatic,
-                root: FileId { snapshot: Some(epoch), ..FileId::ROOT },
-            });
+            let snapshots =
+                tx.store.catalog().snapshots().iter().filter(|(_, snapshot)| !snapshot.is_transient()).map(
+                    |(&epoch, snapshot)| SnapshotInfo {
+                        name: snapshot.name.clone(),
+                        created: snapshot.created,
+                        automatic: snapshot.automatic,
+                        root: FileId { snapshot: Some(epoch), ..FileId::ROOT },
+                    },
+                );
             Ok(snapshots.collect())
         })
     }
@@ -153,6 +174,8 @@ impl Snapshots<'_> {
             room::collect_all(tx.store)?;
             tx.reserve(Tier::Rescue, 0)?;
             reclassify::before_rollback(tx)?;
+            self.0.loader().forget_spans();
+            tx.memory.archive_bytes = None;
             tx.store.or_stop(|store| rollback::roll_back(store, epoch))
         })?;
         self.0.transact(jobs::start_up)

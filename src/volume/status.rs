@@ -3,8 +3,11 @@
 use serde::{Deserialize, Serialize};
 
 use super::classified::purge;
-use super::{Transaction, access, paths};
-use crate::format::{Codec, Family, InodeNumber, Thresholds};
+use super::stored::packing;
+use super::{Gauge, Transaction, access, paths, traps};
+use crate::device::{Standby, StandbyStatus};
+use crate::format::{Codec, Family, InodeNumber, Phase, Thresholds};
+use crate::segments::anchor;
 use crate::tree::{FileId, room};
 use crate::{Result, security};
 
@@ -61,6 +64,22 @@ pub struct Status {
     pub purge_held_bytes: u64,
     /// The thresholds on free space.
     pub thresholds: Thresholds,
+    /// What the CIFs in intermediate storage take. It is part of the live bytes.
+    pub archive_bytes: u64,
+    /// The thresholds on that.
+    pub archive_thresholds: Thresholds,
+    /// No CIF above this profile is stored.
+    pub store_profile: String,
+    /// The files that the reloader is still to load.
+    pub reload_files: u64,
+    /// Their size.
+    pub reload_bytes: u64,
+    /// The standby, if the mount has one.
+    pub standby: Option<StandbyStatus>,
+    /// How often a standby has been promoted to give this image.
+    pub generation: u64,
+    /// Whether this image is itself a standby's.
+    pub is_standby: bool,
     /// The paths of the unrecoverable CIFs that the caller can reach.
     pub unrecoverable: Vec<String>,
     /// Whether changes are refused.
@@ -116,8 +135,10 @@ pub(super) fn status(tx: &mut Transaction<'_>) -> Result<Status> {
     let (_, snapshot_bytes) = catalog.unique_bytes(blocks)?;
     let (purge_rewriting, purge_held_bytes, unrecoverable) =
         (purge::is_rewriting(tx)?, purge::held_bytes(tx)?, unrecoverable(tx)?);
+    let (archive_bytes, (reload_files, reload_bytes)) = (packing::occupancy(tx)?, traps::wanted(tx)?);
     let (superblock, log) = (tx.store.blocks().superblock(), tx.store.log());
     let (geometry, space, traffic) = (log.geometry(), log.space(), log.traffic());
+    let role = anchor::read_role(log.queue().device());
     let occupied_bytes =
         (geometry.segments().len() - space.free_count()) as u64 * u64::from(geometry.segment_bytes);
     Ok(Status {
@@ -129,7 +150,13 @@ pub(super) fn status(tx: &mut Transaction<'_>) -> Result<Status> {
         live_bytes: space.live_bytes().saturating_sub(snapshot_bytes),
         snapshot_bytes,
         reclaimable_bytes: occupied_bytes.saturating_sub(space.live_bytes()),
-        snapshots: tx.store.catalog().snapshots().len(),
+        snapshots: tx
+            .store
+            .catalog()
+            .snapshots()
+            .values()
+            .filter(|snapshot| !snapshot.is_transient())
+            .count(),
         freeing: tx.store.has_garbage(),
         compression: superblock.codec,
         encrypted: superblock.wrapped_key.is_some(),
@@ -138,8 +165,16 @@ pub(super) fn status(tx: &mut Transaction<'_>) -> Result<Status> {
         purge_pending_bytes: space.to_purge().len() as u64 * u64::from(geometry.segment_bytes),
         purge_rewriting,
         purge_held_bytes,
-        thresholds: tx.memory.monitor.thresholds,
+        thresholds: tx.memory.monitors[Gauge::Free as usize].thresholds,
+        archive_bytes,
+        archive_thresholds: tx.memory.monitors[Gauge::Archive as usize].thresholds,
+        store_profile: superblock.store_profile.to_string(),
+        reload_files,
+        reload_bytes,
         unrecoverable,
+        standby: log.queue().device().standby().map(Standby::status),
+        generation: role.generation,
+        is_standby: role.phase != Phase::Primary,
         read_only: !tx.is_writable(),
         failed: log.queue().is_stopped(),
         segment_bytes: geometry.segment_bytes,

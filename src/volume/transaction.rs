@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 
 use super::holds::Holds;
 use super::options::Clock;
-use super::thresholds::Monitor;
+use super::thresholds::{self, Gauge, Monitor};
 use super::{AccessTimes, Options, access};
 use crate::format::{
     Attributes, Clearance, Epoch, Family, Inode, InodeNumber, Key, NameHasher, Timestamp, decode, encode,
@@ -58,6 +58,8 @@ pub enum Notice {
     History(Option<Epoch>),
     /// An inode's attributes, and its bytes or its listing.
     Inode(InodeNumber),
+    /// Only an inode's attributes.
+    Attributes(InodeNumber),
     /// A name in a directory.
     Entry(InodeNumber, Vec<u8>),
     /// Is answered once the notices before it have been acted on.
@@ -79,7 +81,12 @@ impl Notice {
 pub(super) struct Memory {
     pub holds: Holds,
     pub clearances: FxHashMap<u32, Clearance>,
-    pub monitor: Monitor,
+    /// For each [`super::Gauge`].
+    pub monitors: [Monitor; 2],
+    /// What intermediate storage takes, if that has been counted since it last changed.
+    pub archive_bytes: Option<u64>,
+    /// The missing files that did not fit, with the space that was free for each.
+    pub too_large: FxHashMap<InodeNumber, u64>,
     pub access_times: AccessTimes,
     /// The registry has a job or a doomed directory, which the engine sees to after this operation.
     pub has_jobs: bool,
@@ -98,7 +105,12 @@ impl Memory {
         Ok(Self {
             holds: Holds::default(),
             clearances: clearances.collect::<Result<_>>()?,
-            monitor: Monitor::new(catalog.get(blocks, Family::THRESHOLDS.key(0))?.unwrap_or_default()),
+            monitors: [
+                Monitor::load(catalog, blocks, Gauge::Free)?,
+                Monitor::load(catalog, blocks, Gauge::Archive)?,
+            ],
+            archive_bytes: None,
+            too_large: FxHashMap::default(),
             access_times: options.access_times,
             has_jobs: false,
             hasher: NameHasher::new(&blocks.superblock().salt),
@@ -153,7 +165,7 @@ impl<'a> Transaction<'a> {
     /// Sends a notice, unless it is about a live inode that nobody holds.
     pub fn notify(&self, notice: Notice) {
         let is_news = match notice {
-            Notice::Inode(inode) | Notice::Entry(inode, _) => {
+            Notice::Inode(inode) | Notice::Attributes(inode) | Notice::Entry(inode, _) => {
                 inode == InodeNumber::ROOT || self.memory.holds.is_held(inode)
             }
             _ => true,
@@ -244,7 +256,7 @@ impl<'a> Transaction<'a> {
         if let Err(error) = room::relieve(self.store) {
             log::warn!("cannot tidy up after an operation: {error}");
         }
-        self.memory.monitor.observe(self.store);
+        thresholds::observe_free(self);
         if self.store.has_garbage()
             || room::shortfall(self.store) > 0
             || !self.store.log().space().to_purge().is_empty()

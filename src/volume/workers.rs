@@ -9,6 +9,7 @@ use crossbeam_channel::{Receiver, Sender, TryRecvError, select};
 
 use super::Volume;
 use super::classified::purge;
+use super::stored::packing;
 use crate::cleaner::{Outcome, Policy, Victim};
 use crate::segments::Candidate;
 use crate::tree::room::{self, Tier};
@@ -94,7 +95,10 @@ fn keep_time(volume: &Volume, running: &Running) {
             committed = Instant::now();
         } else if steps == steps_before || committed.elapsed() >= MAX_UNCOMMITTED {
             (committed, synced_steps) = (Instant::now(), steps);
-            report("commit", volume.sync());
+            report(
+                "commit",
+                volume.commit().and_then(|ticket| volume.engine().queue().flush_through(ticket)),
+            );
         }
         steps_before = steps;
         if retained.is_none_or(|time| time.elapsed() >= RETENTION_INTERVAL) {
@@ -112,6 +116,7 @@ fn clean(volume: &Volume, running: &Running) {
     let (mut active, mut next_purge) = (Instant::now(), Instant::now());
     loop {
         report("clean", do_chores(volume, running, &mut fruitless_at));
+        report("pack the archive", packing::run(volume, &|| running.is_on()));
         let is_purging = volume.transact(purge::is_pending).unwrap_or(false);
         if is_purging && Instant::now() >= next_purge {
             let start = Instant::now();
@@ -211,6 +216,7 @@ fn settle(volume: &Volume, thorough: bool) -> Result<()> {
 }
 
 pub(super) fn clean_fully(volume: &Volume) -> Result<()> {
+    packing::run(volume, &|| true)?;
     while collect_step(volume)? {}
     settle(volume, false)?;
     // Only what was written before now, so that busy writers cannot keep this from ending.

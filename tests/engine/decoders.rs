@@ -24,3 +24,20 @@ fn no_image_with_right_checksums_makes_a_mount_or_fsck_panic_or_hang() {
         targets::image(&[vec![rng.u8(..), rng.u8(..)], input(&mut rng, 3 + seed as usize % 7)].concat());
     });
 }
+
+#[test]
+fn no_dump_with_right_checksums_makes_its_readers_panic_or_hang() {
+    for_seeds(1000, |seed| {
+        let mut rng = Rng::with_seed(seed);
+        targets::dump(&[vec![rng.u8(..), rng.u8(..)], input(&mut rng, 3 + seed as usize % 7)].concat());
+    });
+}
+
+#[test]
+fn no_stream_makes_a_standby_panic_or_hang() {
+    for_seeds(5000, |seed| {
+        let mut rng = Rng::with_seed(seed);
+        let messages = (0..8).flat_map(|_| [vec![rng.u8(..13)], input(&mut rng, 11)].concat());
+        targets::stream(&messages.collect::<Vec<u8>>());
+    });
+}

@@ -5,6 +5,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod access;
+mod archive;
 mod checker;
 mod damage;
 mod decoders;
@@ -18,4 +19,5 @@ mod recording;
 mod records;
 mod snapshots;
 mod space;
+mod standby;
 mod support;

@@ -2,10 +2,12 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod archive;
 mod commands;
 mod endurance;
 mod posix;
 mod records;
 mod security;
 mod snapshots;
+mod standby;
 mod support;

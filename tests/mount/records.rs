@@ -9,17 +9,7 @@ use crate::support::{Daemon, Scratch, wait_until};
 
 #[test]
 fn the_walkthrough_does_what_it_says() {
-    let page = include_str!("../../docs/walkthrough.md");
-    let lines =
-        || page.split("```console\n").skip(1).flat_map(|block| block.split("```").next().unwrap().lines());
-    let script: String = lines()
-        .filter_map(|line| line.strip_prefix("$ "))
-        .map(|command| format!("cat <<'SHOWN'\n$ {command}\nSHOWN\n{command}\n"))
-        .collect();
-    assert_eq!(
-        Scratch::new().sh(&format!("set +eo pipefail; exec 2>&1\n{script}")),
-        lines().collect::<Vec<_>>().join("\n")
-    );
+    Scratch::new().follow(include_str!("../../docs/walkthrough.md"));
 }
 
 /// The CIF `m/c`, with the views `a` and `b` that share `head` and `body`. `b` may only read `head`.

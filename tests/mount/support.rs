@@ -88,6 +88,25 @@ impl Scratch {
         status.code().unwrap()
     }
 
+    /// Runs the commands in a page's console blocks, and compares their output. `…` there stands for the rest of a line.
+    pub fn follow(&self, page: &str) {
+        let lines = || {
+            page.split("```console\n").skip(1).flat_map(|block| block.split("```").next().unwrap().lines())
+        };
+        let script: String = lines()
+            .filter_map(|line| line.strip_prefix("$ "))
+            .map(|command| format!("cat <<'SHOWN'\n$ {command}\nSHOWN\n{command}\n"))
+            .collect();
+        let output = self.sh(&format!("set +eo pipefail; exec 2>&1\n{script}"));
+        let matches = |(found, shown): (&str, &str)| {
+            shown.strip_suffix('…').map_or(found == shown, |start| found.starts_with(start))
+        };
+        assert!(
+            output.lines().count() == lines().count() && output.lines().zip(lines()).all(matches),
+            "{output}"
+        );
+    }
+
     pub fn json(&self, script: &str) -> serde_json::Value {
         serde_json::from_str(&self.sh(script)).unwrap()
     }

@@ -2,10 +2,12 @@
 
 export LC_ALL=C.UTF-8
 loop_devices=()
+servers=()
 
 clean_up() {
   cd /
   findmnt -rn -t fuse.varvefs -o TARGET | grep '^/tmp/varvefs-system' | xargs -r -n1 umount -l || true
+  for server in "${servers[@]}"; do kill "$server" 2> /dev/null || true; done
   for device in "${loop_devices[@]}"; do losetup -d "$device"; done
 }
 trap clean_up EXIT

@@ -24,7 +24,7 @@ use crate::blocks::Blocks;
 use crate::device::Device;
 use crate::format::{
     Attributes, BlockId, Checkpoint, DecodeError, Family, InodeNumber, Kind, Label, LogState, Node, Owner,
-    Passphrase, Superblock,
+    Passphrase, Role, Superblock,
 };
 use crate::segments::{Search, Tail, anchor};
 use crate::tree::index::Index;
@@ -49,11 +49,19 @@ pub fn repair(
     passphrase: Option<&Passphrase>,
     progress: Progress<'_>,
 ) -> Result<Vec<Loss>> {
+    anchor::check_role(&*device, true)?;
     let superblock = anchors::restore(&*device, passphrase)?;
+    // A standby may still have what the repair gives up, so it must not be overwritten unasked.
+    let role = anchor::read_role(&*device);
+    if !role.shipped.is_empty() {
+        anchor::write_role(&*device, &Role { shipped: Vec::new(), ..role })?;
+    }
     let mut repair =
         Repair { device, superblock, progress, watch: Watch::default(), notes: nodes::Notes::default() };
     let mut store = repair.recover()?;
     repair.mend_blocks(&mut store)?;
+    let (catalog, blocks) = store.catalog_mut();
+    catalog.forget_backups(blocks)?;
     let unsaved = salvage::write(&mut store, std::mem::take(&mut repair.notes.strays))?;
     store.checkpoint()?;
     let volume = Volume::over(store, &super::options())?;

@@ -5,14 +5,16 @@ use std::path::{Path, PathBuf};
 
 use super::MAX_ROUNDS;
 use crate::check::{Finding, Loss, Progress, namespace};
-use crate::format::{Attributes, Change, Family, FileKind, InodeNumber, MAX_FILE_BLOCKS, Target};
+use crate::format::{
+    Attributes, Change, Family, FileKind, InodeNumber, MAX_FILE_BLOCKS, StoreRecord, Target,
+};
 use crate::tree::room::Tier;
 use crate::tree::{FileId, inodes};
 use crate::volume::attributes::update;
 use crate::volume::cifs::fields;
 use crate::volume::names::Spot;
 use crate::volume::paths::{Paths, os_str};
-use crate::volume::{DirectoryEntry, Transaction};
+use crate::volume::{DirectoryEntry, Transaction, traps};
 use crate::{Result, Volume};
 
 const LOST_AND_FOUND: &[u8] = b"lost+found";
@@ -80,6 +82,27 @@ fn mend_one(tx: &mut Transaction<'_>, finding: &Finding, paths: &mut Paths) -> R
         Finding::BackReference { inode, key, .. } => tx.store.delete(inode, key)?,
         // The directory becomes an orphan, and so goes to lost+found.
         Finding::VersionChain { inode, version } => tx.store.delete(inode, Family::VERSION.key(version))?,
+        Finding::StoredCif { inode } => {
+            let record =
+                tx.store.live(inode).and_then(|entry| tx.get::<StoreRecord>(&entry, Family::STORE.key(0)))?;
+            record.map_or(Ok(()), |record| {
+                tx.put(inode, Family::STORE.key(0), &StoreRecord { unloaded: true, ..record })
+            })?
+        }
+        Finding::StoredView { inode, view } => {
+            let path = paths.describe(tx.store, inode).join(view.to_string());
+            return tx
+                .store
+                .delete(inode, Family::STORED_VIEW.key(view.0))
+                .map(|()| Some(Loss::Gone { path }));
+        }
+        Finding::LostTrap { inode } => {
+            traps::clear(tx.store, inode)?;
+            update(tx, inode, |attributes| attributes.flags |= Attributes::GUESSED)?
+        }
+        Finding::Unwanted { inode } => {
+            tx.store.live(inode).and_then(|file| traps::want(tx.store, inode, file.attributes.size_bytes))?
+        }
         Finding::Orphan { inode } => return adopt(tx, inode),
         Finding::Guessed { inode } => return set_apart(tx, inode, paths),
         _ => {}
@@ -162,7 +185,9 @@ fn lodge(tx: &mut Transaction<'_>, inode: InodeNumber, path: &Path) -> Result<Pa
     update(tx, inode, |attributes| {
         attributes.parent = parent.inode;
         attributes.links = attributes.links.max(1);
-        attributes.flags &= !(Attributes::GUESSED | Attributes::FROZEN | Attributes::UNRECOVERABLE);
+        let archived = if attributes.has(Attributes::FROZEN) { Attributes::STORED } else { 0 };
+        attributes.flags &=
+            !(Attributes::GUESSED | Attributes::FROZEN | Attributes::UNRECOVERABLE | archived);
     })?;
     Ok(lodged.join(os_str(&name)))
 }
@@ -182,9 +207,9 @@ fn unname(tx: &mut Transaction<'_>, inode: InodeNumber, hint: Option<(InodeNumbe
         from = InodeNumber(number.0 + 1);
     }
     let now = tx.now();
-    names
-        .iter()
-        .try_for_each(|(directory, name)| Spot::find(tx, FileId::live(*directory), name)?.set(tx, None, now))
+    names.iter().try_for_each(|(directory, name)| {
+        Spot::find(tx, FileId::live(*directory), name)?.pass_on(tx, None, now)
+    })
 }
 
 /// Makes a field that no view includes a file, which is then an orphan.

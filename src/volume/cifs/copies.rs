@@ -6,7 +6,7 @@ use super::super::{Transaction, attributes, jobs, named};
 use super::fields;
 use crate::Result;
 use crate::format::{
-    Attributes, Family, FileKind, Inclusion, Inode, InodeNumber, Key, Record, Target, View, decode,
+    Attributes, Cif, Family, FileKind, Inclusion, Inode, InodeNumber, Key, Record, Target, View, decode,
 };
 use crate::tree::FileId;
 use crate::tree::room::Tier;
@@ -19,12 +19,18 @@ const FILE_BYTES: u64 = 4096;
 #[derive(Default)]
 pub struct Copier {
     /// The copy of each field, and of each file that has several names.
-    copies: FxHashMap<InodeNumber, InodeNumber>,
+    pub copies: FxHashMap<InodeNumber, InodeNumber>,
     /// Whether nested CIFs take their earlier versions along.
     pub takes_versions: bool,
+    /// For copies in the archive, the CIF whose temporary fields are left out.
+    archived: Option<Cif>,
 }
 
 impl Copier {
+    pub fn for_archive(cif: Cif) -> Self {
+        Self { archived: Some(cif), ..Self::default() }
+    }
+
     /// A copy of an inode with its content and extended attributes, and with no name.
     fn inode(tx: &mut Transaction<'_>, number: InodeNumber, parent: InodeNumber) -> Result<InodeNumber> {
         let original = tx.store.live(number)?;
@@ -38,7 +44,7 @@ impl Copier {
             flags: flags & (Attributes::HAS_DEFAULT_ACL | Attributes::HAS_CAPABILITY) | Attributes::FROZEN,
             ..original.attributes
         })?;
-        if original.data.id.is_some() {
+        if original.data.id.is_some() || original.attributes.has(Attributes::MISSING) {
             fields::clone_content(tx, number, copy)?;
         }
         let records = tx.store.records(&original, Family::XATTR.all(), usize::MAX)?;
@@ -64,10 +70,16 @@ impl Copier {
             return Ok(copy);
         }
         let (original, copy) = (tx.store.live(number)?, Self::inode(tx, number, parent)?);
+        if self.archived.is_some() {
+            attributes::update(tx, copy, |attributes| attributes.flags |= Attributes::STORED)?;
+        }
         if original.attributes.links > 1 || original.attributes.kind == FileKind::Field {
             self.copies.insert(number, copy);
         }
-        if let Some(view) = fields::view(tx, &original)? {
+        if let Some(mut view) = fields::view(tx, &original)? {
+            view.fields.retain(|inclusion| {
+                self.archived.as_ref().is_none_or(|cif| cif.is_permanent(inclusion.group))
+            });
             let mut copied = View::default();
             for inclusion in view.fields {
                 let field = self.file(tx, inclusion.field, parent)?;

@@ -4,7 +4,7 @@
 //! beside it, it moves to an inode of its own, whose link count is the number of views that include it.
 //! A view's size is always the sum of its fields' sizes.
 
-use super::super::{Notice, Transaction, attributes, xattrs};
+use super::super::{Notice, Transaction, attributes, traps, xattrs};
 use crate::format::{
     Attributes, BLOCK_BYTES, Change, DecodeError, Family, FileKind, Inclusion, Inode, InodeNumber,
     MAX_FILE_BLOCKS, View,
@@ -25,6 +25,10 @@ pub struct Part {
 }
 
 impl Part {
+    pub fn is_missing(&self) -> bool {
+        self.inode.attributes.has(Attributes::MISSING)
+    }
+
     pub fn end(&self) -> u64 {
         self.start.saturating_add(self.inode.attributes.size_bytes)
     }
@@ -89,7 +93,9 @@ pub fn propagate(
 
 /// Makes all blocks of `target` a clone of those of `source`. It sets no size.
 pub fn clone_content(tx: &mut Transaction<'_>, source: InodeNumber, target: InodeNumber) -> Result<()> {
-    let count = tx.store.live(source)?.attributes.size_bytes.div_ceil(BLOCK_BYTES as u64);
+    let original = tx.store.live(source)?;
+    let count = original.attributes.size_bytes.div_ceil(BLOCK_BYTES as u64);
+    traps::copy(tx.store, &original, target)?;
     tx.store.punch(target, 0..MAX_FILE_BLOCKS)?;
     tx.store.change(Change::Clone { source, source_first: 0, inode: target, first: 0, count })
 }
@@ -144,6 +150,7 @@ pub fn unfold(
     let field = create(tx, &attributes, attributes.size_bytes)?;
     clone_content(tx, number, field)?;
     tx.store.punch(number, 0..MAX_FILE_BLOCKS)?;
+    traps::clear(tx.store, number)?;
     let mut view = View::default();
     include(tx, number, &mut view, Inclusion { group, field, writable: true, inherited: false })?;
     store(tx, number, &view).map(|()| view)
@@ -194,6 +201,7 @@ pub fn leave_chain(tx: &mut Transaction<'_>, number: InodeNumber) -> Result<()> 
 pub fn release(tx: &mut Transaction<'_>, number: InodeNumber, view: &View) -> Result<()> {
     for &Inclusion { field, .. } in &view.fields {
         if tx.store.live(field)?.attributes.links <= 1 {
+            traps::clear(tx.store, field)?;
             tx.store.change(Change::Remove { inode: field })?;
         } else {
             tx.store.delete(field, Family::INCLUDER.key(number.0))?;

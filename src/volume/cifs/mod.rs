@@ -8,8 +8,6 @@ pub(super) mod saves;
 mod versions;
 mod views;
 
-use std::fmt;
-
 pub use saves::{Save, SavedCif};
 use serde::{Deserialize, Serialize};
 pub use views::{Access, FieldInfo, FieldRequest, ViewInfo, Views};
@@ -18,6 +16,7 @@ use super::access::{self, SEARCH, WRITE};
 use super::classified::reclassify;
 use super::names::{self, Spot};
 use super::{NewFile, Notice, Stat, Transaction, Volume, attributes};
+pub use crate::format::CifId;
 use crate::format::{Attributes, Cif, Family, FileKind, Group, Inode, InodeNumber, MAX_GROUPS, Profile};
 use crate::tree::FileId;
 use crate::tree::room::Tier;
@@ -25,21 +24,6 @@ use crate::{Error, Result};
 
 const MAX_GROUP_NAME_BYTES: usize = 64;
 const MAX_CONTROL_BYTES: usize = 4096;
-
-/// A CIF's id, written `REFERENCE.VERSION`. No id is ever used twice in a volume.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct CifId {
-    /// The same in all its versions.
-    pub reference: u64,
-    /// From 1.
-    pub version: u32,
-}
-
-impl fmt::Display for CifId {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{}.{}", self.reference, self.version)
-    }
-}
 
 /// How to create a CIF. The default makes what `mkdir` does.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -148,7 +132,7 @@ fn create(tx: &mut Transaction<'_>, parent: FileId, name: &[u8], new: &NewCif) -
 }
 
 /// A live CIF that the caller owns, and is about to change.
-fn owned(tx: &mut Transaction<'_>, directory: FileId) -> Result<(Inode, Cif)> {
+pub(super) fn owned(tx: &mut Transaction<'_>, directory: FileId) -> Result<(Inode, Cif)> {
     let (_, inode) = tx.mutable(directory).map_err(|error| match error {
         Error::ReadOnly if tx.is_writable() => {
             Error::refused(libc::EROFS, "only the latest version of a CIF can change or have a successor")
@@ -216,8 +200,19 @@ impl Cifs<'_> {
     /// Save: in one atomic step, records the CIF's checkpoint and removes some views. It is durable when
     /// this returns. With no views, it ends the checkpoint.
     pub fn save(self, cif: FileId, save: &Save) -> Result<()> {
+        if save.on_standby_alone {
+            let standby = self.0.standby().ok_or_else(|| {
+                Error::invalid("a save at level 1 needs a standby, and this mount has none")
+            })?;
+            if !standby.await_caught_up() {
+                return Err(Error::refused(
+                    libc::ENOTCONN,
+                    "a save at level 1 needs a standby that is caught up; see varvefs status",
+                ));
+            }
+        }
         self.0.transact(|tx| saves::save(tx, cif, save))?;
-        self.0.sync()
+        if save.on_standby_alone { self.0.sync_on_standby() } else { self.0.sync() }
     }
 
     /// Restore: every CIF that has a checkpoint.

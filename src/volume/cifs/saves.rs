@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use super::super::access::{self, READ, SEARCH, WRITE};
 use super::super::names::{self, Spot};
 use super::super::paths::Paths;
+use super::super::stored::leaving;
 use super::super::{Transaction, attributes, content, jobs};
 use super::copies::Copier;
 use super::views::{Found, quoted};
@@ -28,6 +29,8 @@ pub struct Save {
     pub data: Vec<u8>,
     /// The names of up to 64 views to remove.
     pub remove: Vec<Vec<u8>>,
+    /// Recovery level 1: wait for the standby, and not for the local disk.
+    pub on_standby_alone: bool,
 }
 
 /// A CIF that has a checkpoint.
@@ -100,24 +103,25 @@ fn check(tx: &mut Transaction<'_>, directory: FileId, save: &Save) -> Result<u64
         found.check_bindable(&parent)?;
         bytes += Copier::room_for(tx, &found.inode)?;
     }
+    let mut removal_bytes = 0;
     for name in &save.remove {
         let found = Found::named(tx, directory, &cif, name, "view")?;
         access::require_removal(tx, &parent, &found.inode)?;
+        removal_bytes += Spot::find(tx, directory, name).and_then(|spot| leaving::room(tx, &spot))?;
     }
     let last = tx.get::<SaveRecord>(&parent, Family::SAVE.key(0))?;
     for (_, view) in last.into_iter().flat_map(|last| last.views) {
         tx.store.live(view).and_then(|view| access::require_removal(tx, &parent, &view))?;
     }
-    Ok(bytes)
+    Ok(removal_bytes + if save.views.is_empty() { 0 } else { bytes })
 }
 
 pub(super) fn save(tx: &mut Transaction<'_>, directory: FileId, save: &Save) -> Result<()> {
     let bytes = check(tx, directory, save)?;
-    if save.views.is_empty() {
-        tx.reserve(tx.tier_for_removing(directory.inode), 0)?
-    } else {
-        tx.reserve(Tier::Write, bytes)?
-    }
+    tx.reserve(
+        if save.views.is_empty() { tx.tier_for_removing(directory.inode) } else { Tier::Write },
+        bytes,
+    )?;
     let (number, now) = (directory.inode, tx.now());
     end(tx, number)?;
     if !save.views.is_empty() {

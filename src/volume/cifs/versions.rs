@@ -1,5 +1,6 @@
 //! A CIF's earlier versions. The live directory goes on as the latest, and the frozen copy is the earlier one.
 
+use super::super::stored::leaving;
 use super::super::{Transaction, access, attributes, jobs};
 use super::CifId;
 use super::copies::Copier;
@@ -31,11 +32,14 @@ pub(super) fn create(tx: &mut Transaction<'_>, directory: FileId, empties: bool)
     if empties {
         jobs::prepare(tx, directory.inode, check)?;
     }
+    leaving::freeze_all(tx, directory.inode)?;
     // Nested CIFs go when the live one is emptied, and their history must not go with them.
     let mut copier = Copier::default();
     copier.takes_versions = empties;
     let copy = copier.tree(tx, directory.inode)?;
-    tx.reserve(Tier::Delete, 0)?;
+    let inode = tx.store.live(directory.inode)?;
+    Copier::room_for(tx, &inode).and_then(|bytes| tx.reserve(Tier::Delete, bytes))?;
+    leaving::unload(tx, directory.inode)?;
     tx.store.delete(InodeNumber::REGISTRY, Family::DOOMED.key(copy.0))?;
     tx.put(copy, Family::CIF.key(0), &Cif { reference: Some(directory.inode), ..cif.clone() })?;
     attributes::update(tx, copy, |attributes| attributes.parent = directory.inode)?;

@@ -373,7 +373,7 @@ impl Views<'_> {
 
     /// Read View: for each group, offset and length, those bytes of the view's field, all as of one moment.
     pub fn read(self, cif: FileId, name: &[u8], list: &[(&str, u64, usize)]) -> Result<Vec<Bytes>> {
-        let planned = self.0.transact(|tx| {
+        let planned = self.0.with_content(|tx| {
             let (record, found) = find(tx, cif, name)?;
             list.iter()
                 .map(|&(group, offset, length)| {
@@ -381,13 +381,14 @@ impl Views<'_> {
                 })
                 .collect::<Result<Vec<_>>>()
         })?;
-        planned.into_iter().map(content::PlannedRead::read).collect()
+        let planned = planned.into_iter().map(content::PlannedRead::unpin).collect::<Result<Vec<_>>>()?;
+        planned.into_iter().map(|planned| planned.read(Some(self.0.loader()))).collect()
     }
 
     /// Write View: for each group, offset and bytes, writes them to the view's field, in one atomic step.
     /// A group may be given once, and the bytes are at most a MiB in all.
     pub fn write(self, cif: FileId, name: &[u8], list: &[(&str, u64, &[u8])]) -> Result<()> {
-        self.0.transact(|tx| {
+        self.0.with_content(|tx| {
             let (record, found) = find(tx, cif, name)?;
             let is_repeated = (0..list.len())
                 .any(|position| list[..position].iter().any(|other| other.0 == list[position].0));

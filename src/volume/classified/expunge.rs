@@ -7,9 +7,11 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::super::cifs::fields;
 use super::super::names::{self, Spot};
 use super::super::paths::{Paths, os_str};
-use super::super::{DirectoryEntry, Notice, Transaction, access, jobs};
+use super::super::{DirectoryEntry, Notice, Transaction, access, jobs, stored};
 use super::redact;
-use crate::format::{Attributes, BlockId, Epoch, Family, FileKind, INODE_SLOTS, Inode, InodeNumber, Kind};
+use crate::format::{
+    Attributes, BlockId, CifId, Epoch, Family, FileKind, INODE_SLOTS, Inode, InodeNumber, Kind, StoreRecord,
+};
 use crate::tree::room::Tier;
 use crate::tree::{FileId, Store, inodes, pointers, recount};
 use crate::{Error, Result};
@@ -68,6 +70,7 @@ fn each_inode(
 #[derive(Default)]
 struct Relations {
     inner: FxHashMap<InodeNumber, FxHashSet<InodeNumber>>,
+    /// Its frozen copies, and the unloaded CIFs that lay under it.
     copies: FxHashMap<InodeNumber, Vec<InodeNumber>>,
     fields: FxHashMap<InodeNumber, FxHashSet<InodeNumber>>,
 }
@@ -81,6 +84,11 @@ impl Relations {
             }
             if inode.index.is_some_and(|index| indexes.insert(index)) {
                 relations.inner.entry(file.inode).or_default().extend(names::all_owned_by(tx, inode)?);
+                let record =
+                    tx.get::<StoreRecord>(inode, Family::STORE.key(0))?.filter(|record| record.unloaded);
+                for ancestor in record.into_iter().flat_map(|record| record.ancestors) {
+                    relations.copies.entry(ancestor).or_default().push(file.inode);
+                }
                 for inclusion in fields::view(tx, inode)?.unwrap_or_default().fields {
                     relations.fields.entry(inclusion.field).or_default().insert(file.inode);
                 }
@@ -92,15 +100,60 @@ impl Relations {
 }
 
 impl Selection {
-    pub fn of(tx: &mut Transaction<'_>, directory: FileId, name: &[u8]) -> Result<Self> {
+    /// What has that name or, if nothing has, whatever the archive keeps that last had it.
+    pub fn named(tx: &mut Transaction<'_>, directory: FileId, name: &[u8]) -> Result<Self> {
         tx.require_writable()?;
-        tx.readable(directory)?;
-        let target = Spot::find(tx, directory, name)?.target.ok_or(Error::NotFound)?.inode;
-        let origin = tx.readable(directory.sibling(target))?.attributes.origin;
-        let top = if origin == InodeNumber::NONE { target } else { origin };
+        let inode = tx.readable(directory)?;
+        if let Some(target) = Spot::find(tx, directory, name)?.target {
+            let origin = tx.readable(directory.sibling(target.inode))?.attributes.origin;
+            return Self::of(tx, vec![if origin == InodeNumber::NONE { target.inode } else { origin }]);
+        }
+        let mut tops = Vec::new();
+        if let Some(entry) = stored::of_live(tx, directory.inode, &inode)? {
+            tops.extend(
+                entry.marks(tx)?.into_iter().filter(|(_, mark)| mark.name == name).map(|(view, _)| view),
+            );
+        }
+        for entry in stored::all(tx, FileId::ROOT)? {
+            let StoreRecord { path, ancestors, unloaded, .. } = &entry.record;
+            if *unloaded
+                && ancestors.first() == Some(&directory.inode)
+                && path.rsplit(|&byte| byte == b'/').next() == Some(name)
+            {
+                tops.push(Self::top_of(tx, &entry)?);
+            }
+        }
+        if tops.is_empty() { Err(Error::NotFound) } else { Self::of(tx, tops) }
+    }
+
+    /// A stored CIF, or one of its views.
+    pub fn stored(tx: &mut Transaction<'_>, id: CifId, view: Option<u64>) -> Result<Self> {
+        tx.require_writable()?;
+        let entry = stored::find(tx, FileId::ROOT, id)?.ok_or_else(|| stored::unknown(id))?;
+        tx.readable(entry.directory)?;
+        let top = match view.map(InodeNumber) {
+            Some(view) => {
+                entry.marks(tx)?.iter().any(|mark| mark.0 == view).then_some(view).ok_or(Error::NotFound)?
+            }
+            None => Self::top_of(tx, &entry)?,
+        };
+        Self::of(tx, vec![top])
+    }
+
+    /// An entry goes with its CIF, unless that lives on in a later version.
+    fn top_of(tx: &mut Transaction<'_>, entry: &stored::Entry) -> Result<InodeNumber> {
+        let cif = InodeNumber(entry.id.reference);
+        Ok(if entry.record.unloaded && tx.store.find(FileId::live(cif))?.is_some() {
+            entry.directory.inode
+        } else {
+            cif
+        })
+    }
+
+    fn of(tx: &mut Transaction<'_>, tops: Vec<InodeNumber>) -> Result<Self> {
         let relations = Relations::of(tx)?;
         let mut inodes = FxHashSet::default();
-        let mut pending = vec![top];
+        let mut pending = tops.clone();
         while let Some(number) = pending.pop() {
             if let Some(inode) = tx.store.find(FileId::live(number))?.filter(|_| inodes.insert(number)) {
                 pending.extend(names::all_owned_by(tx, &inode)?);
@@ -108,15 +161,16 @@ impl Selection {
         }
         // Then what only older trees have under those, and the frozen copies of it all.
         let (mut survivors, mut seen) = (FxHashSet::default(), FxHashSet::default());
-        pending.extend(inodes.iter().copied().chain([top]));
+        pending.extend(inodes.iter().chain(&tops));
         while let Some(number) = pending.pop() {
             let live = tx.store.find(FileId::live(number))?.map(|inode| inode.attributes);
-            // A frozen copy goes with its original, unless that stays.
+            // A frozen copy goes with its original, unless that stays. One in the archive goes in any case.
+            let live = live.filter(|live| !(live.has(Attributes::FROZEN) && live.has(Attributes::STORED)));
             let original =
                 live.map(|live| if live.origin == InodeNumber::NONE { number } else { live.origin });
             let is_elsewhere = |tx: &mut Transaction<'_>, original: InodeNumber| {
                 Ok::<_, Error>(
-                    original != top
+                    !tops.contains(&original)
                         && !inodes.contains(&original)
                         && tx
                             .store
@@ -273,6 +327,20 @@ impl Selection {
                 }
             }
         }
+        for entry in stored::all(tx, FileId::ROOT)? {
+            let whole = PathBuf::from(format!("/(stored {})", entry.id));
+            if self.inodes.contains(&entry.directory.inode) {
+                report.removed.push(whole);
+            } else {
+                let marks = entry
+                    .marks(tx)?
+                    .into_iter()
+                    .filter(|(view, mark)| mark.is_live && self.inodes.contains(view));
+                report.removed.extend(
+                    marks.filter(|_| !entry.record.unloaded).map(|(view, _)| whole.join(view.to_string())),
+                );
+            }
+        }
         let (cloned, mut reported) = (self.cloned_blocks(tx)?, FxHashSet::default());
         each_inode(tx, |tx, file, inode| {
             if !self.inodes.contains(&file.inode)
@@ -301,6 +369,7 @@ impl Selection {
             store.blocks_mut().log_mut().space_mut().condemn_all_dead_space();
             Ok(())
         })?;
+        tx.memory.archive_bytes = None;
         let dropped = self.drop_kept(tx);
         tx.store.or_stop(|store| dropped.and_then(|()| store.checkpoint()))?;
         for (directory, name) in names.into_iter().filter(|(directory, _)| directory.snapshot.is_none()) {

@@ -1,7 +1,7 @@
 //! Clearances, changing a profile, purge, expunge and the passphrase.
 
 mod expunge;
-pub(super) mod purge;
+pub(crate) mod purge;
 pub(super) mod reclassify;
 mod redact;
 mod rewrite;
@@ -9,7 +9,7 @@ mod rewrite;
 pub use expunge::Expungement;
 
 use super::{Notice, Volume, access};
-use crate::format::{Clearance, Family, Passphrase, WrappedKey};
+use crate::format::{CifId, Clearance, Family, Passphrase, WrappedKey};
 use crate::tree::FileId;
 use crate::tree::room::Tier;
 use crate::{Error, Result};
@@ -53,13 +53,24 @@ impl Security<'_> {
 
     /// What [`Self::expunge`] would remove, and what it could not reach. It changes nothing.
     pub fn plan_expunge(self, directory: FileId, name: &[u8]) -> Result<Expungement> {
-        self.0.transact(|tx| expunge::Selection::of(tx, directory, name)?.describe(tx))
+        self.0.transact(|tx| expunge::Selection::named(tx, directory, name)?.describe(tx))
     }
 
     /// Removes a file or a CIF from the live tree and from every snapshot and version, in one atomic step,
     /// and returns when all dead space in the volume has been overwritten.
     pub fn expunge(self, directory: FileId, name: &[u8]) -> Result<()> {
-        self.0.transact(|tx| expunge::Selection::of(tx, directory, name)?.remove(tx))?;
+        self.0.transact(|tx| expunge::Selection::named(tx, directory, name)?.remove(tx))?;
+        self.purge()
+    }
+
+    /// Like [`Self::plan_expunge`], for a stored CIF or one of its views.
+    pub fn plan_expunge_stored(self, id: CifId, view: Option<u64>) -> Result<Expungement> {
+        self.0.transact(|tx| expunge::Selection::stored(tx, id, view)?.describe(tx))
+    }
+
+    /// Like [`Self::expunge`], for a stored CIF or one of its views, which may have no path any more.
+    pub fn expunge_stored(self, id: CifId, view: Option<u64>) -> Result<()> {
+        self.0.transact(|tx| expunge::Selection::stored(tx, id, view)?.remove(tx))?;
         self.purge()
     }
 

@@ -1,7 +1,7 @@
 //! Changes the profile of a CIF, and of what is in it. Nothing is ever below the CIF that it is in.
 
 use super::super::cifs::{edits, fields};
-use super::super::{Notice, Transaction, access, attributes, jobs, names};
+use super::super::{Notice, Transaction, access, attributes, jobs, names, stored};
 use crate::format::{Attributes, Family, Inode, InodeNumber, Job, Profile, decode};
 use crate::tree::FileId;
 use crate::tree::room::Tier;
@@ -95,12 +95,19 @@ pub fn run(tx: &mut Transaction<'_>, top: InodeNumber, from: Profile, to: Profil
     }
     tx.notify(Notice::History(None));
     // With each inode, whether it is the CIF or one of its own files, and so follows it down as well as up.
-    let mut pending = vec![(top, true)];
+    let (mut pending, mut entries) = (vec![(top, true)], rustc_hash::FxHashSet::default());
     while let Some((number, follows)) = pending.pop() {
         let inode = tx.store.live(number)?;
         let present = inode.attributes.profile;
         let follows = follows && (present == from || present == to);
         label(tx, number, if follows { to } else { present.join(to) })?;
+        let reached =
+            stored::dependents(tx, number, &inode)?.into_iter().filter(|&(entry, _)| entries.insert(entry));
+        pending.extend(
+            reached
+                .map(|(entry, is_live)| (entry, follows && is_live))
+                .filter(|&(_, follows)| follows || !from.dominates(to)),
+        );
         let view = fields::view(tx, &inode)?.unwrap_or_default();
         pending.extend(
             view.fields
@@ -125,8 +132,10 @@ fn push_contents(
     for number in names::all_owned_by(tx, directory)? {
         // A file with several names may have one in a CIF that stays higher. A view with fields has not.
         let attributes = tx.store.live(number)?.attributes;
-        let is_own_file =
-            !attributes.is_directory() && (attributes.links == 1 || attributes.has(Attributes::HAS_FIELDS));
+        // The copy of a view that has been removed stays as high as it was, like a version.
+        let is_own_file = !attributes.is_directory()
+            && !attributes.has(Attributes::FROZEN)
+            && (attributes.links == 1 || attributes.has(Attributes::HAS_FIELDS));
         pending.push((number, follows && is_own_file));
     }
     Ok(())

@@ -60,6 +60,7 @@ pub(super) fn everywhere(
     }
     // A clone may keep a block that its snapshots have now lost.
     let (catalog, blocks) = store.catalog_mut();
+    catalog.forget_backups(blocks)?;
     catalog.put(blocks, Family::IMPRECISE.key(0), &())
 }
 
@@ -134,6 +135,10 @@ impl Redaction<'_> {
             Family::INCLUDER,
             Family::CHECKPOINTED,
             Family::UNRECOVERABLE,
+            Family::STORED_VIEW,
+            Family::STORED_NESTED,
+            Family::STORED_FIELD,
+            Family::WANTED,
         ]
         .contains(&key.family);
         if names::owned_by(record)

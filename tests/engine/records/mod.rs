@@ -4,7 +4,7 @@ mod operation;
 mod state;
 
 use fastrand::Rng;
-use varvefs::{Alarm, Codec, NewCif, Thresholds, Volume};
+use varvefs::{Alarm, Codec, Gauge, NewCif, Thresholds, Volume};
 
 use self::operation::Operation;
 use self::state::World;
@@ -136,19 +136,17 @@ fn each_threshold_warns_once_until_it_is_enabled_again() {
     let (_, volume) = fresh(32);
     assert!(
         volume
-            .set_thresholds(Thresholds {
-                warning_bytes: MIB,
-                critical_bytes: 2 * MIB,
-                reenable_bytes: 3 * MIB
-            })
+            .set_thresholds(
+                Gauge::Free,
+                Thresholds { warning_bytes: MIB, critical_bytes: 2 * MIB, reenable_bytes: 3 * MIB }
+            )
             .is_err()
     );
     volume
-        .set_thresholds(Thresholds {
-            warning_bytes: 10 * MIB,
-            critical_bytes: 5 * MIB,
-            reenable_bytes: 15 * MIB,
-        })
+        .set_thresholds(
+            Gauge::Free,
+            Thresholds { warning_bytes: 10 * MIB, critical_bytes: 5 * MIB, reenable_bytes: 15 * MIB },
+        )
         .unwrap();
     let (file, total) = (put(&volume, ROOT, "f", b""), volume.capacity().unwrap().total_bytes);
     let alarm_at = |free_mib: u64| {
@@ -158,7 +156,7 @@ fn each_threshold_warns_once_until_it_is_enabled_again() {
             .and_then(|()| volume.truncate(file, size))
             .and_then(|()| volume.clean())
             .unwrap();
-        volume.poll_thresholds(None).unwrap().0.map(|Alarm { critical, .. }| critical)
+        volume.poll_thresholds(Gauge::Free, None).unwrap().0.map(|Alarm { critical, .. }| critical)
     };
     assert_eq!(
         [12, 9, 8, 12, 9, 4, 3, 17, 9].map(alarm_at),

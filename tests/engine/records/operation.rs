@@ -241,11 +241,10 @@ impl Operation {
             }
             Self::Reinstate(path) => cifs.reinstate(at(path)),
             Self::Expunge(path, name) => volume.security().expunge(at(path), name.as_bytes()),
-            Self::SetThresholds(bytes) => volume.set_thresholds(Thresholds {
-                warning_bytes: *bytes,
-                critical_bytes: 0,
-                reenable_bytes: *bytes,
-            }),
+            Self::SetThresholds(bytes) => volume.set_thresholds(
+                varvefs::Gauge::Free,
+                Thresholds { warning_bytes: *bytes, critical_bytes: 0, reenable_bytes: *bytes },
+            ),
             Self::Snapshot => volume.snapshots().create("s"),
             Self::RollBack => volume.snapshots().roll_back("s"),
             Self::DeleteSnapshot => volume.snapshots().delete("s"),

@@ -140,7 +140,11 @@ impl World {
             .pop()
             .map(|snapshot| Cif::read(volume, snapshot.root, false))
             .transpose()?;
-        Ok(Self { root: Cif::read(volume, FileId::ROOT, true)?, snapshot, thresholds: volume.thresholds()? })
+        Ok(Self {
+            root: Cif::read(volume, FileId::ROOT, true)?,
+            snapshot,
+            thresholds: volume.thresholds(varvefs::Gauge::Free)?,
+        })
     }
 
     pub fn after_mount(mut self) -> Self {

@@ -1,0 +1,158 @@
+//! `varvefs standby` and `varvefs promote`.
+
+use std::fs::File;
+use std::io::{self, BufReader, IsTerminal, Read};
+use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use clap::{Args, Subcommand};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use serde_json::json;
+
+use super::output::{About, Outcome, Output, confirm, escape, local_time, universal_time};
+use crate::device::{Access, HostDevice};
+use crate::format::{Checksum, Phase};
+use crate::segments::anchor;
+use crate::standby::{self, Contact, Image, StageFile};
+use crate::{Error, Result};
+
+/// A primary speaks every second. After this long the image is let go of, for its next connection or a promotion.
+const SILENCE: Timespec = Timespec { tv_sec: 20, tv_nsec: 0 };
+
+#[derive(Debug, Subcommand)]
+pub enum Action {
+    /// Keep an image as the standby of a mount, which speaks on standard input and output
+    #[command(
+        after_help = "Example:\n  varvefs mount --standby 'ssh backup varvefs standby vault.img' vault.img vault"
+    )]
+    Standby {
+        #[command(flatten)]
+        place: Place,
+        /// Overwrite an old primary or a diverged copy of the same volume, and all that only it has
+        #[arg(long)]
+        demote: bool,
+    },
+    /// Make a standby's image a primary, under a new generation
+    #[command(after_help = "Example:\n  varvefs promote vault.img && varvefs mount vault.img vault")]
+    Promote {
+        #[command(flatten)]
+        place: Place,
+        /// Do not ask, even if it was not caught up
+        #[arg(short, long)]
+        yes: bool,
+    },
+}
+
+#[derive(Debug, Args)]
+pub struct Place {
+    /// An image file or a block device
+    image: PathBuf,
+    /// Where a catch-up is staged [default: IMAGE.stage, or for a device a file in /var/tmp]
+    #[arg(long, value_name = "FILE")]
+    stage: Option<PathBuf>,
+}
+
+impl Place {
+    /// The image, and whether it is blank.
+    fn open(&self) -> Result<(Image, bool)> {
+        let device = HostDevice::open(&self.image, Access::Write)?;
+        let mut beside = self.image.canonicalize().map_err(Error::device("open it"))?;
+        if beside.is_file() {
+            beside.as_mut_os_string().push(".stage");
+        } else {
+            beside =
+                format!("/var/tmp/varvefs-{:016x}.stage", Checksum::of(self.image.as_os_str().as_bytes()).0)
+                    .into();
+        }
+        let is_blank = device.is_blank().map_err(Error::device("read it"))?;
+        Ok((
+            Image::new(Arc::new(device), Box::new(StageFile(self.stage.clone().unwrap_or(beside)))),
+            is_blank,
+        ))
+    }
+}
+
+struct Patient(File);
+
+impl Read for Patient {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match poll(&mut [PollFd::new(&self.0, PollFlags::IN)], Some(&SILENCE))? {
+            0 => Err(io::Error::new(io::ErrorKind::TimedOut, "it has gone silent")),
+            _ => self.0.read(buffer),
+        }
+    }
+}
+
+fn serve(place: &Place, demotes: bool) -> Result<()> {
+    if io::stdin().is_terminal() || io::stdout().is_terminal() {
+        return Err(Error::invalid(
+            "this speaks to a primary; give it as the command of varvefs mount --standby",
+        ));
+    }
+    let [input, output] =
+        [io::stdin().as_fd().try_clone_to_owned(), io::stdout().as_fd().try_clone_to_owned()]
+            .map(|stream| stream.map(File::from).map_err(Error::device("reach the primary")));
+    let open = || {
+        if place.image.symlink_metadata().is_err() {
+            HostDevice::create(&place.image)?;
+        }
+        place.open().map_err(|error| match (&error, HostDevice::peek(&place.image)) {
+            (Error::InUse, Ok(device))
+                if anchor::read_role(&device).phase == Phase::Primary
+                    && anchor::find_superblock(&device).is_ok() =>
+            {
+                let generation = anchor::read_role(&device).generation;
+                Error::refused(
+                    libc::EPERM,
+                    format!("the image is in use as a primary, of generation {generation}"),
+                )
+            }
+            _ => error,
+        })
+    };
+    let named = || {
+        open().map_err(|error| Error::refused(error.errno(), format!("{}: {error}", escape(&place.image))))
+    };
+    standby::serve(named, demotes, BufReader::with_capacity(64 << 10, Patient(input?)), output?)
+}
+
+fn promote(place: &Place, yes: bool, output: Output) -> Outcome {
+    let path: &Path = &place.image;
+    let in_use = |error| match error {
+        Error::InUse => Error::refused(
+            libc::EBUSY,
+            "it is in use; stop its primary, and wait 20 seconds or end its varvefs standby",
+        ),
+        error => error,
+    };
+    let (image, _) = place.open().map_err(in_use).about(path)?;
+    let Contact { time, caught_up, .. } = image.contact().about(path)?;
+    let state = if caught_up {
+        "it was caught up then"
+    } else {
+        "it was not caught up then, and may lack changes that were acknowledged"
+    };
+    let contact =
+        format!("last contact with its primary: {}; {state}", time.map_or("none".into(), local_time));
+    Output { json: false }.report(&(), (!output.json).then_some(contact))?;
+    if !caught_up && !yes && !confirm("Promote it?") {
+        return Err(Error::refused(
+            libc::ECANCELED,
+            "it was not caught up, and stays a standby; --yes promotes it without asking",
+        ))
+        .about(path);
+    }
+    let generation = image.promote().about(path)?;
+    let value =
+        json!({ "generation": generation, "last_contact": time.map(universal_time), "caught_up": caught_up });
+    output.report(&value, [format!("{} is now a primary, of generation {generation}", escape(path))])
+}
+
+pub fn run(action: Action, output: Output) -> Outcome {
+    match action {
+        Action::Standby { place, demote } => serve(&place, demote).about(&place.image),
+        Action::Promote { place, yes } => promote(&place, yes, output),
+    }
+}

@@ -1,0 +1,126 @@
+//! `varvefs thresholds`.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::{Args, Subcommand};
+use serde_json::json;
+
+use super::output::{About, Outcome, Output};
+use super::target::Target;
+use crate::fuse::commands::Command;
+use crate::size::{format_size, parse_size};
+use crate::{Alarm, Error, Gauge, Result, Status, Thresholds};
+
+#[derive(Debug, Subcommand)]
+pub enum Action {
+    /// Set the amounts of free space at which to warn, each a size or a percentage; 0 turns one off
+    #[command(
+        after_help = "Example:\n  varvefs thresholds set vault --warning 20% --critical 500M --re-enable 25%"
+    )]
+    Set(Set),
+    /// Wait until a threshold is crossed, and print which
+    #[command(after_help = "Example:\n  varvefs thresholds wait vault && echo 'vault is filling up'")]
+    Wait {
+        /// The mount point
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+        /// Wait for a threshold of intermediate storage
+        #[arg(long)]
+        archive: bool,
+    },
+}
+
+#[derive(Debug, Args)]
+pub struct Set {
+    /// The mount point, or an image that is not mounted
+    #[arg(value_name = "DIR|IMAGE")]
+    target: PathBuf,
+    /// Warn when less than this is free
+    #[arg(long, value_name = "AMOUNT")]
+    warning: Option<String>,
+    /// Warn again when less than this is free
+    #[arg(long, value_name = "AMOUNT")]
+    critical: Option<String>,
+    /// Repeat no warning until more than this has been free [default: the warning threshold]
+    #[arg(long, value_name = "AMOUNT", alias = "reenable")]
+    re_enable: Option<String>,
+    /// Set those of intermediate storage, which warn when it takes more than the amount
+    #[arg(long)]
+    archive: bool,
+}
+
+fn parse_amount(text: Option<&str>, total_bytes: u64) -> Result<Option<u64>> {
+    let Some(percent) = text.and_then(|text| text.trim().strip_suffix('%')) else {
+        return text.map(parse_size).transpose();
+    };
+    let percent = percent.trim().parse::<f64>().ok().filter(|percent| (0.0..100.0).contains(percent));
+    percent
+        .map(|percent| Some((total_bytes as f64 * percent / 100.0) as u64))
+        .ok_or_else(|| Error::invalid("a percentage is from 0 to under 100"))
+}
+
+fn chosen(status: &Status, archive: bool) -> (Gauge, Thresholds) {
+    if archive { (Gauge::Archive, status.archive_thresholds) } else { (Gauge::Free, status.thresholds) }
+}
+
+pub fn run(action: Action, output: Output) -> Outcome {
+    match action {
+        Action::Set(arguments) => set(&arguments, output),
+        Action::Wait { directory, archive } => wait(&directory, archive, output),
+    }
+}
+
+fn set(arguments: &Set, output: Output) -> Outcome {
+    let status: Status = Target(&arguments.target).call(&Command::Status)?;
+    let (gauge, old) = chosen(&status, arguments.archive);
+    let amount = |text: &Option<String>| parse_amount(text.as_deref(), status.capacity.total_bytes);
+    let warning_bytes = amount(&arguments.warning)?.unwrap_or(old.warning_bytes);
+    let critical_bytes = amount(&arguments.critical)?.unwrap_or(old.critical_bytes);
+    let amounts = [old.reenable_bytes, warning_bytes, critical_bytes].into_iter().filter(|&bytes| bytes > 0);
+    let mildest = if arguments.archive { amounts.min() } else { amounts.max() };
+    let thresholds = Thresholds {
+        warning_bytes,
+        critical_bytes,
+        reenable_bytes: amount(&arguments.re_enable)?.or(mildest).unwrap_or(0),
+    };
+    Target(&arguments.target).call::<()>(&Command::SetThresholds(gauge, thresholds))?;
+    output.report(&thresholds, [describe(gauge, thresholds)])
+}
+
+pub fn describe(gauge: Gauge, thresholds: Thresholds) -> String {
+    let [warning, critical, reenable] =
+        [thresholds.warning_bytes, thresholds.critical_bytes, thresholds.reenable_bytes].map(format_size);
+    match gauge {
+        Gauge::Free => {
+            format!("warning under {warning} free, critical under {critical}, re-enabled over {reenable}")
+        }
+        Gauge::Archive => format!(
+            "warning over {warning} in the archive, critical over {critical}, re-enabled under {reenable}"
+        ),
+    }
+}
+
+/// Holds nothing open between two looks, so it neither blocks an unmount nor resists a signal.
+fn wait(directory: &Path, archive: bool, output: Output) -> Outcome {
+    let (gauge, thresholds) = chosen(&Target(directory).call_mounted(&Command::Status)?, archive);
+    if thresholds.warning_bytes.max(thresholds.critical_bytes) == 0 {
+        return Err(Error::invalid("no threshold is set; varvefs thresholds set does that")).about(directory);
+    }
+    let mut seen = None;
+    loop {
+        let (alarm, number): (Option<Alarm>, u64) =
+            Target(directory).call_mounted(&Command::PollThresholds { gauge, seen })?;
+        if let Some(Alarm { critical, bytes, .. }) = alarm {
+            let threshold = if critical { "critical" } else { "warning" };
+            let (key, what) =
+                if archive { ("archive_bytes", "in the archive") } else { ("free_bytes", "free") };
+            return output.report(
+                &json!({ "threshold": threshold, key: bytes }),
+                [format!("{threshold}: {} {what}", format_size(bytes))],
+            );
+        }
+        seen = Some(number);
+        std::thread::sleep(Duration::from_millis(200));
+    }
+}

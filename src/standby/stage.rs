@@ -1,0 +1,62 @@
+//! The stage: a log beside the standby's image, of the changes that are to be applied as one step.
+
+use std::io::{self, Read, Write};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crate::device::{Access, Device, HostDevice};
+use crate::{Error, Result};
+
+/// Where a standby keeps its stage.
+pub trait StagePlace {
+    /// The stage, if there is one. With `creates`, there is.
+    fn open(&self, creates: bool) -> Result<Option<Arc<dyn Device>>>;
+    fn remove(&self) -> Result<()>;
+}
+
+pub struct StageFile(pub PathBuf);
+
+impl StageFile {
+    fn about(&self, error: &Error) -> Error {
+        Error::refused(error.errno(), format!("the stage {}: {error}", self.0.display()))
+    }
+}
+
+impl StagePlace for StageFile {
+    fn open(&self, creates: bool) -> Result<Option<Arc<dyn Device>>> {
+        match self.0.symlink_metadata() {
+            Ok(found) if found.is_file() => {}
+            Ok(_) => return Err(self.about(&Error::invalid("it is not a plain file"))),
+            Err(_) if creates => HostDevice::create(&self.0).map_err(|error| self.about(&error))?,
+            Err(_) => return Ok(None),
+        }
+        Ok(Some(Arc::new(HostDevice::open(&self.0, Access::Write).map_err(|error| self.about(&error))?)))
+    }
+
+    fn remove(&self) -> Result<()> {
+        std::fs::remove_file(&self.0).map_err(|error| self.about(&Error::device("remove it")(error)))
+    }
+}
+
+/// Reads or writes a device from an offset on.
+pub(super) struct Cursor(pub Arc<dyn Device>, pub u64);
+
+impl Write for Cursor {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.extend(self.1 + bytes.len() as u64).and_then(|()| self.0.write(self.1, bytes))?;
+        self.1 += bytes.len() as u64;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Read for Cursor {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(self.1, buffer)?;
+        self.1 += buffer.len() as u64;
+        Ok(buffer.len())
+    }
+}
