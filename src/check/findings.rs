@@ -92,7 +92,8 @@ pub enum Finding {
     )]
     BadEntry {
         directory: InodeNumber,
-        name: String,
+        #[serde(serialize_with = "lossy")]
+        name: PathBuf,
         #[serde(skip)]
         key: Key,
     },

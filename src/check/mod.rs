@@ -5,6 +5,7 @@
 
 mod accounts;
 mod archive;
+mod by_inode;
 mod findings;
 mod losses;
 mod namespace;

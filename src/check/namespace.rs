@@ -1,7 +1,6 @@
 //! Checks the names of the active tree against its inodes: entries, link counts, parents and orphans.
 
-use rustc_hash::FxHashMap;
-
+use super::by_inode::ByInode;
 use super::{Finding, Progress, records};
 use crate::Result;
 use crate::format::{
@@ -9,7 +8,7 @@ use crate::format::{
     Target, decode,
 };
 use crate::tree::{FileId, Store, inodes, pointers};
-use crate::volume::{DirectoryEntry, names, xattrs};
+use crate::volume::{DirectoryEntry, names, paths, xattrs};
 
 #[derive(Debug, Clone, Copy)]
 struct Tally {
@@ -26,14 +25,14 @@ struct Tally {
 }
 
 struct Census {
-    tallies: FxHashMap<InodeNumber, Tally>,
+    tallies: ByInode<Tally>,
     hasher: NameHasher,
     findings: Vec<Finding>,
     /// A job that a crash cut off may have left profiles in between.
     checks_profiles: bool,
 }
 
-pub(super) fn each_inode(
+fn each_inode(
     store: &mut Store,
     mut visit: impl FnMut(&mut Store, InodeNumber, Inode) -> Result<()>,
 ) -> Result<()> {
@@ -54,12 +53,8 @@ pub(super) fn check(store: &mut Store, progress: Progress<'_>) -> Result<Vec<Fin
         .map(|registry| store.records(&registry, Family::JOB.all(), 1))
         .transpose()?
         .unwrap_or_default();
-    let mut census = Census {
-        tallies: FxHashMap::default(),
-        hasher,
-        findings: Vec::new(),
-        checks_profiles: jobs.is_empty(),
-    };
+    let mut census =
+        Census { tallies: ByInode::new(), hasher, findings: Vec::new(), checks_profiles: jobs.is_empty() };
     let mut order = Vec::new();
     each_inode(store, |_, number, Inode { attributes, .. }| {
         let tally = Tally {
@@ -73,14 +68,14 @@ pub(super) fn check(store: &mut Store, progress: Progress<'_>) -> Result<Vec<Fin
             is_connected: false,
             profile: attributes.profile,
         };
-        census.tallies.insert(number, tally);
+        census.tallies.push(number, tally);
         order.push(number);
         Ok(())
     })?;
     for (inode, kind) in
         [(InodeNumber::ROOT, FileKind::Directory), (InodeNumber::REGISTRY, FileKind::Registry)]
     {
-        match census.tallies.get_mut(&inode).filter(|tally| tally.kind == kind) {
+        match census.tallies.get_mut(inode).filter(|tally| tally.kind == kind) {
             Some(tally) => (tally.names, tally.parent, tally.is_connected) = (1, InodeNumber::ROOT, true),
             None => census.findings.push(Finding::MissingInode { inode }),
         }
@@ -89,17 +84,18 @@ pub(super) fn check(store: &mut Store, progress: Progress<'_>) -> Result<Vec<Fin
     if roots.inode_count != order.len() as u64 || order.last().is_some_and(|&last| last >= roots.next_inode) {
         census.findings.push(Finding::Counter { what: "inodes" });
     }
-    let mut done = 0;
+    let (mut done, mut tied) = (0, Vec::new());
     each_inode(store, |store, number, inode| {
         if done % 4096 == 0 {
             progress("names", done, order.len() as u64);
         }
         done += 1;
+        tied.extend(records::may_have_ties(&inode).then_some(number));
         census.inode(store, number, &inode)
     })?;
     order.into_iter().for_each(|number| census.links(number));
     // The rest takes the names for granted.
-    if census.findings.is_empty() { records::check(store) } else { Ok(census.findings) }
+    if census.findings.is_empty() { records::check(store, &tied) } else { Ok(census.findings) }
 }
 
 /// What the records of one inode add up to.
@@ -160,7 +156,7 @@ impl Census {
                     if !self.count_name(number, Target { inode: entry.file.inode, kind: entry.kind }, true) {
                         return Some(Finding::BadEntry {
                             directory: number,
-                            name: String::from_utf8_lossy(&entry.name).into_owned(),
+                            name: paths::os_str(&entry.name).into(),
                             key,
                         });
                     }
@@ -168,7 +164,7 @@ impl Census {
                 }
                 _ => return malformed,
             },
-            Family::ORPHAN => match self.tallies.get_mut(&InodeNumber(key.major)) {
+            Family::ORPHAN => match self.tallies.get_mut(InodeNumber(key.major)) {
                 Some(orphan)
                     if number == InodeNumber::REGISTRY && orphan.recorded_links == 0 && key.minor == 0 =>
                 {
@@ -211,16 +207,14 @@ impl Census {
 
     /// Returns false for a name that its inode cannot have.
     fn count_name(&mut self, owner: InodeNumber, target: Target, is_entry: bool) -> bool {
-        let (is_directory, least) = (target.kind == FileKind::Directory, self.tallies[&owner].profile);
+        let (is_directory, least) = (target.kind == FileKind::Directory, self.tallies[owner].profile);
         let accepts = |tally: &&mut Tally| tally.kind == target.kind && !(is_directory && tally.names > 0);
-        let Some(tally) = self.tallies.get_mut(&target.inode).filter(accepts) else { return false };
+        let Some(tally) = self.tallies.get_mut(target.inode).filter(accepts) else { return false };
         (tally.names, tally.parent) = (tally.names.saturating_add(1), owner);
         if self.checks_profiles && !tally.profile.dominates(least) {
             self.findings.push(Finding::Profile { inode: target.inode, least });
         }
-        self.tallies
-            .entry(owner)
-            .and_modify(|tally| tally.subdirectories += u32::from(is_directory && is_entry));
+        self.tallies[owner].subdirectories += u32::from(is_directory && is_entry);
         true
     }
 
@@ -229,7 +223,7 @@ impl Census {
     fn loose_end(&mut self, mut number: InodeNumber) -> Option<InodeNumber> {
         let mut path = rustc_hash::FxHashSet::default();
         let end = loop {
-            let tally = self.tallies[&number];
+            let tally = self.tallies[number];
             if tally.is_connected || tally.is_registered_orphan {
                 break None;
             } else if tally.names == 0 || !path.insert(number) {
@@ -238,13 +232,13 @@ impl Census {
             number = tally.parent;
         };
         for number in path.into_iter().chain(end) {
-            self.tallies.entry(number).and_modify(|tally| tally.is_connected = true);
+            self.tallies[number].is_connected = true;
         }
         end
     }
 
     fn links(&mut self, inode: InodeNumber) {
-        let tally = self.tallies[&inode];
+        let tally = self.tallies[inode];
         let is_directory = tally.kind == FileKind::Directory;
         // The views count a field.
         if tally.kind == FileKind::Field || tally.names == 0 && tally.is_registered_orphan {

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::Finding;
-use super::namespace::each_inode;
 use crate::Result;
 use crate::format::{
     Attributes, Cif, Family, FileKind, Inode, InodeNumber, Job, Key, MAX_FILE_BYTES, Record, Reload,
@@ -53,13 +52,19 @@ struct Ties {
     named_in_saves: BTreeSet<InodeNumber>,
 }
 
+/// Most inodes are plain files, which [`check`] need not read again.
+pub(super) fn may_have_ties(inode: &Inode) -> bool {
+    inode.index.is_some() || inode.attributes.flags != 0 || inode.attributes.kind != FileKind::File
+}
+
 /// The names must have been found in order.
-pub(super) fn check(store: &mut Store) -> Result<Vec<Finding>> {
+pub(super) fn check(store: &mut Store, tied: &[InodeNumber]) -> Result<Vec<Finding>> {
     let mut ties = Ties::default();
-    each_inode(store, |store, number, inode| {
+    for &number in tied {
+        let inode = store.live(number)?;
         super::archive::check(store, number, &inode, &mut ties.findings)?;
-        ties.inode(store, number, &inode)
-    })?;
+        ties.inode(store, number, &inode)?;
+    }
     let Ties { mut findings, recorded, due, fields, flagged_as_saved, named_in_saves } = ties;
     for &(inode, key) in recorded.symmetric_difference(&due) {
         findings.push(Finding::BackReference {

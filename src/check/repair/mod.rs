@@ -74,6 +74,12 @@ pub fn repair(
     volume.close().map(|()| lost)
 }
 
+/// A snapshot that was rebuilt may lack a block that was born before it and lives on after it.
+fn mark_imprecise(store: &mut Store) -> Result<()> {
+    let (catalog, blocks) = store.catalog_mut();
+    catalog.put(blocks, Family::IMPRECISE.key(0), &())
+}
+
 impl Repair<'_> {
     /// The blocks of a checkpoint with its tail, and whether the usage table could be read.
     fn load(&self, checkpoint: &Checkpoint) -> Result<(Blocks, Tail, bool)> {
@@ -157,8 +163,7 @@ impl Repair<'_> {
         roots.catalog = self.mend_catalog(&mut blocks, roots.catalog)?;
         let mut store = Store::load(blocks, roots, super::options().settings()?)?;
         if rebuilt.is_some() {
-            let (catalog, blocks) = store.catalog_mut();
-            catalog.put(blocks, Family::IMPRECISE.key(0), &())?;
+            mark_imprecise(&mut store)?;
         }
         self.mend_trees(&mut store, rebuilt.is_some())?;
         if let Some(rebuilt) = rebuilt {
@@ -207,6 +212,7 @@ impl Repair<'_> {
             store.skip_inodes_to(survey.next_inode);
             if !survey.lost.is_empty() {
                 nodes::rebuild(store.blocks_mut(), &survey, &mut self.notes, self.progress)?;
+                mark_imprecise(store)?;
                 must_recount = true;
             } else if std::mem::take(&mut must_recount)
                 || !survey.findings.is_empty()

@@ -1,0 +1,51 @@
+//! A map from inode numbers that is filled in their order. Unlike a hash map it keeps neighbours together in memory,
+//! which is what keeps the time for a file the same when there are millions.
+
+use std::ops::{Index, IndexMut};
+
+use rustc_hash::FxHashMap;
+
+use crate::format::InodeNumber;
+
+const GROUP: u64 = u64::BITS as u64;
+
+pub(super) struct ByInode<T> {
+    values: Vec<T>,
+    /// For each group of numbers, the place of its first value, and a bit for each number that has one.
+    groups: FxHashMap<u64, (usize, u64)>,
+}
+
+impl<T> ByInode<T> {
+    pub fn new() -> Self {
+        Self { values: Vec::new(), groups: FxHashMap::default() }
+    }
+
+    /// `number` must be higher than all before it.
+    pub fn push(&mut self, number: InodeNumber, value: T) {
+        self.groups.entry(number.0 / GROUP).or_insert((self.values.len(), 0)).1 |= 1 << (number.0 % GROUP);
+        self.values.push(value);
+    }
+
+    fn place(&self, number: InodeNumber) -> Option<usize> {
+        let (&(first, present), bit) = (self.groups.get(&(number.0 / GROUP))?, 1u64 << (number.0 % GROUP));
+        (present & bit != 0).then(|| first + (present & (bit - 1)).count_ones() as usize)
+    }
+
+    pub fn get_mut(&mut self, number: InodeNumber) -> Option<&mut T> {
+        self.place(number).map(|place| &mut self.values[place])
+    }
+}
+
+impl<T> Index<InodeNumber> for ByInode<T> {
+    type Output = T;
+
+    fn index(&self, number: InodeNumber) -> &T {
+        &self.values[self.place(number).expect("the inode was counted")]
+    }
+}
+
+impl<T> IndexMut<InodeNumber> for ByInode<T> {
+    fn index_mut(&mut self, number: InodeNumber) -> &mut T {
+        self.get_mut(number).expect("the inode was counted")
+    }
+}
