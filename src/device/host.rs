@@ -152,16 +152,20 @@ impl Device for HostDevice {
     }
 
     fn allocate(&self, range: Range<u64>) -> io::Result<()> {
+        match self.allocate_without_writing(range.clone()) {
+            Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => self.allocate_by_writing(range),
+            result => result,
+        }
+    }
+
+    fn allocate_without_writing(&self, range: Range<u64>) -> io::Result<()> {
         if self.is_block_device || range.is_empty() {
             return Ok(());
         }
         let length = range.end - range.start;
-        match rustix::io::retry_on_intr(|| {
+        Ok(rustix::io::retry_on_intr(|| {
             fallocate(&self.file, FallocateFlags::KEEP_SIZE, range.start, length)
-        }) {
-            Err(Errno::OPNOTSUPP) => self.allocate_by_writing(range),
-            result => Ok(result?),
-        }
+        })?)
     }
 
     fn discard(&self, range: Range<u64>) -> io::Result<()> {

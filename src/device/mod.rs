@@ -24,6 +24,11 @@ pub trait Device: Send + Sync {
     /// Has the host set space aside, so that writes to the range cannot fail for want of it.
     fn allocate(&self, range: Range<u64>) -> io::Result<()>;
 
+    /// The same without writing, so that it can run beside writes to the range. Not every device can.
+    fn allocate_without_writing(&self, _range: Range<u64>) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
     /// Hands the range back to the host. Its content is undefined afterwards.
     fn discard(&self, range: Range<u64>) -> io::Result<()>;
 

@@ -265,6 +265,10 @@ impl Device for SimulatedDisk {
         self.0.lock().take_from_host(&range)
     }
 
+    fn allocate_without_writing(&self, range: Range<u64>) -> io::Result<()> {
+        self.allocate(range)
+    }
+
     fn discard(&self, range: Range<u64>) -> io::Result<()> {
         let mut state = self.0.lock();
         if let Some((given, _)) = &mut state.host {

@@ -14,6 +14,7 @@ use fuser::{
 
 use super::bridge::{Bridge, Found, caller, lifetime};
 use super::convert::{attributes, bare_attributes, file_type, new_file, timestamp};
+use super::handles::SET_ACCESS_TIME;
 use super::nodes::{Node, Role};
 use super::{content, hidden};
 use crate::format::{BLOCK_BYTES, MAX_NAME_BYTES};
@@ -169,7 +170,8 @@ impl Filesystem for Bridge {
             reply,
             || self.make(request, parent, name, new_file(mode, umask, 0)?),
             |reply, (found, stat)| {
-                let (handle, flags) = self.handles().create(&stat, OpenFlags(flags).acc_mode());
+                let (handle, flags) =
+                    self.handles().create(found.attributes.ino, &stat, OpenFlags(flags).acc_mode());
                 reply.created(&found.lifetime, &found.attributes, Generation(0), handle, flags);
             },
         );
@@ -192,7 +194,7 @@ impl Filesystem for Bridge {
             |reply, stat| {
                 // The kernel takes one link off what it is told.
                 let attributes = attributes(INodeNo(stat.file.number()), &Stat { links: 1, ..stat });
-                let (handle, flags) = self.handles().open(&stat, true);
+                let (handle, flags) = self.handles().open(attributes.ino, &stat, true);
                 reply.created(&Duration::ZERO, &attributes, Generation(0), handle, flags);
             },
         );
@@ -276,7 +278,12 @@ impl Filesystem for Bridge {
             if stat.file.group.is_some() {
                 volume.hold(stat.file)?;
             }
-            Ok(self.handles().open(&stat, writes))
+            let is_plain_read =
+                !writes && flags.0 & (libc::O_DIRECT | libc::O_NOATIME) == 0 && self.node(id)?.is_live();
+            let set_access_time =
+                is_plain_read && self.handles().should_prime(id, &stat) && self.prime(id, &stat);
+            let (handle, flags) = self.handles().open(id, &stat, writes);
+            Ok((FileHandle(handle.0 | if set_access_time { SET_ACCESS_TIME } else { 0 }), flags))
         };
         self.answer_when_told(reply, work, |reply, (handle, flags)| reply.opened(handle, flags));
     }
@@ -339,7 +346,10 @@ impl Filesystem for Bridge {
         if let Some(field) = self.node(id).ok().map(|node| node.file).filter(|file| file.group.is_some()) {
             self.end_holds(field, 1);
         }
-        self.handles().release(id, handle);
+        self.handles().release(id);
+        if handle.0 & SET_ACCESS_TIME != 0 {
+            self.forget_attributes(id);
+        }
         self.jobs().release(handle);
         self.serve(|| reply.ok());
     }

@@ -191,6 +191,7 @@ impl Bridge {
 
     pub fn let_go(&self, id: INodeNo, count: u64) {
         let Ok(node) = self.node(id) else { return };
+        self.handles.forget(id);
         if node.is_live() { self.end_holds(node.file, count) } else { self.nodes().forget(id, count) }
     }
 
@@ -354,6 +355,35 @@ impl Bridge {
             tx.notify(Notice::Inode(file.inode));
             Ok(())
         })
+    }
+
+    /// Puts a small file into the kernel's cache as it is opened, which saves the request that reads it. Returns
+    /// whether that has set its access time.
+    ///
+    /// Storing waits for pages that are locked, so nobody else may have the file open and be waiting for us.
+    pub fn prime(&self, id: INodeNo, stat: &Stat) -> bool {
+        let Some(notifier) = self
+            .shared
+            .notifier
+            .get()
+            .filter(|_| self.reads.is_quick() && !self.volume.is_missing(stat.file))
+        else {
+            return false;
+        };
+        self.reads.time(|| {
+            // An error comes again with the read.
+            let _ = self
+                .volume
+                .read(stat.file, 0, stat.size_bytes as usize)
+                .map(|bytes| notifier.store(id, 0, &bytes));
+        });
+        let now = self.volume.stat(stat.file).ok();
+        let state = |stat: &Stat| (stat.changed, stat.size_bytes, stat.profile);
+        if now.is_none_or(|now| state(&now) != state(stat)) {
+            // A command has changed it meanwhile, and may have told the kernel before we did.
+            let _ = notifier.inval_inode(id, 0, 0);
+        }
+        now.is_some_and(|now| now.accessed != stat.accessed)
     }
 
     pub fn send_bytes(&self, file: FileId, offset: u64, length: usize, reply: ReplyData) {

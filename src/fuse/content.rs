@@ -41,7 +41,7 @@ pub(super) fn write(
         } else {
             volume.write_some(file, offset, bytes)?
         };
-        if bridge.handles().leaves_cache_stale(file, handle) {
+        if bridge.handles().leaves_cache_stale(id, file, handle) {
             bridge.announce(file).map(|()| written)
         } else {
             Ok(written)

@@ -15,29 +15,69 @@ use crate::{FileId, Stat};
 const ON_FIELDS: u64 = 1;
 /// It only writes, to a file that it created, and so past the cache. That saves a copy and a request.
 const FIRST_WRITER: u64 = 2;
+/// Opening it has set an access time that the kernel does not know of.
+pub(super) const SET_ACCESS_TIME: u64 = 4;
+const MAX_PRIMED_BYTES: u64 = 32 << 10;
+const PRIMED_SLOTS: usize = 1 << 16;
 
 #[derive(Default)]
+struct Open {
+    handles: u32,
+    /// Someone has opened the file beside the one who opened it first.
+    was_shared: bool,
+}
+
 pub(super) struct Handles {
     next: AtomicU64,
-    /// The files whose first writer is open, and whether anyone else has opened them since.
-    first_writers: Mutex<FxHashMap<u64, bool>>,
+    open: Mutex<FxHashMap<INodeNo, Open>>,
+    /// Nodes that the kernel is likely to have cached since they were last opened, each in the slot of its id.
+    primed: Vec<AtomicU64>,
 }
 
 pub(super) fn is_on_fields(handle: FileHandle) -> bool {
     handle.0 & ON_FIELDS != 0
 }
 
+impl Default for Handles {
+    fn default() -> Self {
+        Self {
+            next: AtomicU64::new(0),
+            open: Mutex::default(),
+            primed: (0..PRIMED_SLOTS).map(|_| AtomicU64::new(0)).collect(),
+        }
+    }
+}
+
 impl Handles {
     pub fn plain(&self) -> FileHandle {
-        FileHandle(self.next.fetch_add(4, Relaxed))
+        FileHandle(self.next.fetch_add(8, Relaxed))
     }
 
     fn direct(&self, kind: u64) -> (FileHandle, FopenFlags) {
         (FileHandle(self.plain().0 | kind), FopenFlags::FOPEN_DIRECT_IO)
     }
 
-    pub fn open(&self, stat: &Stat, writes: bool) -> (FileHandle, FopenFlags) {
-        self.first_writers.lock().entry(stat.file.number()).and_modify(|is_opened| *is_opened = true);
+    fn count(&self, id: INodeNo) {
+        let mut open = self.open.lock();
+        let open = open.entry(id).or_default();
+        open.was_shared |= open.handles > 0;
+        open.handles += 1;
+    }
+
+    /// Whether a file that is about to be opened for reading should be put into the kernel's cache.
+    pub fn should_prime(&self, id: INodeNo, stat: &Stat) -> bool {
+        (1..=MAX_PRIMED_BYTES).contains(&stat.size_bytes)
+            && !(stat.has_fields || stat.profile.is_classified() || stat.purge_class)
+            && !self.open.lock().contains_key(&id)
+            && self.primed[id.0 as usize % PRIMED_SLOTS].swap(id.0, Relaxed) != id.0
+    }
+
+    pub fn forget(&self, id: INodeNo) {
+        let _ = self.primed[id.0 as usize % PRIMED_SLOTS].compare_exchange(id.0, 0, Relaxed, Relaxed);
+    }
+
+    pub fn open(&self, id: INodeNo, stat: &Stat, writes: bool) -> (FileHandle, FopenFlags) {
+        self.count(id);
         if stat.file.group.is_some() || stat.has_fields && writes {
             self.direct(ON_FIELDS)
         } else if stat.purge_class {
@@ -47,24 +87,27 @@ impl Handles {
         }
     }
 
-    pub fn create(&self, stat: &Stat, access: OpenAccMode) -> (FileHandle, FopenFlags) {
+    pub fn create(&self, id: INodeNo, stat: &Stat, access: OpenAccMode) -> (FileHandle, FopenFlags) {
         if access != OpenAccMode::O_WRONLY {
-            return self.open(stat, true);
+            return self.open(id, stat, true);
         }
-        self.first_writers.lock().insert(stat.file.number(), false);
+        self.count(id);
         self.direct(FIRST_WRITER)
     }
 
     /// Whether a reader may have cached what a write through this handle has just replaced. The kernel
     /// drops those pages before it sends the write, which is too early.
-    pub fn leaves_cache_stale(&self, file: FileId, handle: FileHandle) -> bool {
+    pub fn leaves_cache_stale(&self, id: INodeNo, file: FileId, handle: FileHandle) -> bool {
         is_on_fields(handle) && file.group.is_none()
-            || handle.0 & FIRST_WRITER != 0 && self.first_writers.lock().get(&file.number()) == Some(&true)
+            || handle.0 & FIRST_WRITER != 0 && self.open.lock().get(&id).is_some_and(|open| open.was_shared)
     }
 
-    pub fn release(&self, id: INodeNo, handle: FileHandle) {
-        if handle.0 & FIRST_WRITER != 0 {
-            self.first_writers.lock().remove(&id.0);
+    pub fn release(&self, id: INodeNo) {
+        if let std::collections::hash_map::Entry::Occupied(mut open) = self.open.lock().entry(id) {
+            open.get_mut().handles -= 1;
+            if open.get().handles == 0 {
+                open.remove();
+            }
         }
     }
 }

@@ -42,10 +42,16 @@ impl Offload {
     }
 
     pub fn run(&self, job: impl FnOnce() + Send + 'static) {
-        if self.nanoseconds.load(Relaxed) < SLOW.as_nanos() as u64 {
-            return timed(&self.nanoseconds, job);
-        }
-        self.hand_over(job);
+        if self.is_quick() { self.time(job) } else { self.hand_over(job) }
+    }
+
+    pub fn is_quick(&self) -> bool {
+        self.nanoseconds.load(Relaxed) < SLOW.as_nanos() as u64
+    }
+
+    /// Does a job of this sort in place.
+    pub fn time(&self, job: impl FnOnce()) {
+        timed(&self.nanoseconds, job);
     }
 
     pub fn hand_over(&self, job: impl FnOnce() + Send + 'static) {

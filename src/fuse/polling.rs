@@ -14,6 +14,8 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 const PATIENCE: Duration = Duration::from_micros(200);
 /// A yield that takes this long has let another process run for a whole time slice.
 const CONTENDED: Duration = Duration::from_micros(500);
+/// A yield costs more than a look, and a request that comes meanwhile has to wait for it.
+const POLLS_PER_YIELD: usize = 16;
 const PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
@@ -36,17 +38,18 @@ impl Polling {
         if paused_until.is_some_and(|until| start < until) {
             return;
         }
-        let mut before = start;
-        while poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) == Ok(0) {
+        let is_waiting =
+            || poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) != Ok(0);
+        while !is_waiting() {
+            let before = Instant::now();
             std::thread::yield_now();
             let now = Instant::now();
             if now - before > CONTENDED {
                 *paused_until = Some(now + PAUSE);
             }
-            if now - start > PATIENCE {
+            if now - start > PATIENCE || (0..POLLS_PER_YIELD).any(|_| is_waiting()) {
                 return;
             }
-            before = now;
         }
     }
 }

@@ -113,6 +113,7 @@ impl Mounted {
                 format!("cannot mount on it: {}", error.to_string().trim().replace('\n', "; ")),
             )
         })?;
+        table::mount_at_path(&directory).iter().for_each(table::MountEntry::read_further_ahead);
         if options.polls {
             shared
                 .polling

@@ -50,10 +50,22 @@ pub fn mount_at(directory: &Path) -> Option<MountEntry> {
         .canonicalize()
         .ok()
         .or_else(|| Some(absolute.parent()?.canonicalize().ok()?.join(absolute.file_name()?)))?;
+    mount_at_path(&resolved)
+}
+
+/// The same for a path that is resolved already. It does not touch the mount.
+pub(super) fn mount_at_path(resolved: &Path) -> Option<MountEntry> {
     mounts().into_iter().rfind(|mount| mount.directory == resolved)
 }
 
 impl MountEntry {
+    /// With the kernel's default of 128 KiB a sequential reader and the daemon mostly wait for each other. This is what
+    /// btrfs has. Only root may change it.
+    pub(super) fn read_further_ahead(&self) {
+        let (major, minor) = (rustix::fs::major(self.device), rustix::fs::minor(self.device));
+        let _ = std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), "4096");
+    }
+
     /// Whether the daemon is gone. Unlike `stat`, `statfs` is never answered from the kernel's cache.
     pub fn is_stale(&self) -> bool {
         matches!(rustix::fs::statfs(&self.directory), Err(Errno::NOTCONN | Errno::CONNABORTED))

@@ -127,7 +127,7 @@ impl Log {
 
     /// Makes sure that the log can enter `count` more segments, purging them if they are due for it.
     pub fn back(&mut self, count: usize) -> Result<()> {
-        while let Some(segment) = self.space.back(&**self.reader.device(), count)? {
+        while let Some(segment) = self.space.back(&**self.reader.device(), &self.queue.ahead, count)? {
             self.expect_purge();
             self.purger
                 .claim(&mut self.space, |space| Some(segment).filter(|&segment| space.needs_purge(segment)))
@@ -158,6 +158,8 @@ impl Log {
 
     /// See [`Space::give_back`].
     pub fn give_back(&mut self, kept: usize, limit: usize, thorough: bool) -> Result<usize> {
+        self.queue.ahead.cancel();
+        self.space.collect(&self.queue.ahead);
         let device = &**self.reader.device();
         self.space.give_back(device, kept, limit, thorough).map_err(Error::device("return space to the host"))
     }

@@ -3,6 +3,7 @@
 //! A segment becomes free only in a checkpoint, after that checkpoint is durable. So nothing that the
 //! newest checkpoint or the commits after it need is ever overwritten.
 
+mod ahead;
 pub mod anchor;
 mod head;
 mod ledger;

@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use crossbeam_channel::{Receiver, Sender};
 use parking_lot::Mutex;
 
+use super::ahead::Ahead;
 use crate::device::Device;
 use crate::format::Address;
 use crate::{Error, Result};
@@ -41,6 +42,7 @@ pub struct WriteQueue {
     flushes: AtomicU64,
     stopped: AtomicBool,
     doorbell: (Sender<()>, Receiver<()>),
+    pub ahead: Ahead,
 }
 
 impl WriteQueue {
@@ -56,6 +58,7 @@ impl WriteQueue {
             flushes: AtomicU64::new(0),
             stopped: AtomicBool::new(false),
             doorbell: crossbeam_channel::bounded(1),
+            ahead: Ahead::default(),
         }
     }
 

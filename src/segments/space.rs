@@ -7,9 +7,12 @@ use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
 
+use super::ahead::{Ahead, Wish};
 use crate::device::Device;
 use crate::format::{Geometry, Kind, Location, SegmentNumber, Stamp, Usage};
 use crate::{Error, Result};
+
+const SEGMENTS_AHEAD: usize = 4;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 enum State {
@@ -259,10 +262,16 @@ impl Space {
 
     /// Makes sure that the next `count` segments to be taken exist and have their space on the host.
     /// It stops short at one that must be purged first, and returns that.
-    pub(super) fn back(&mut self, device: &dyn Device, count: usize) -> Result<Option<SegmentNumber>> {
+    pub(super) fn back(
+        &mut self,
+        device: &dyn Device,
+        ahead: &Ahead,
+        count: usize,
+    ) -> Result<Option<SegmentNumber>> {
         if self.backed >= count {
             return Ok(None);
         }
+        self.collect(ahead);
         let next: Vec<SegmentNumber> = self.free_in_order().take(count).skip(self.backed).collect();
         for segment in next {
             if self.record(segment).secret {
@@ -278,7 +287,24 @@ impl Space {
             }
             self.backed += 1;
         }
+        let is_unbacked = |segment: &SegmentNumber| {
+            self.segments
+                .get(segment.0 as usize)
+                .is_none_or(|record| record.backing != Backing::Allocated && !record.secret)
+        };
+        let wish = |segment: SegmentNumber| Wish { segment, bytes: self.bytes_of(segment.0..segment.0 + 1) };
+        ahead.want(
+            self.free_in_order().skip(count).take(SEGMENTS_AHEAD).filter(is_unbacked).map(wish).collect(),
+        );
         if self.backed >= count { Ok(None) } else { Err(Error::NoSpace) }
+    }
+
+    /// Takes note of what the writer's thread has allocated.
+    pub(super) fn collect(&mut self, ahead: &Ahead) {
+        ahead
+            .take_granted()
+            .into_iter()
+            .for_each(|segment| self.record(segment).backing = Backing::Allocated);
     }
 
     /// Hands up to `limit` free segments back to the host, but not the next `kept`. Returns how many.

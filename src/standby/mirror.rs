@@ -249,6 +249,10 @@ impl Device for Mirror {
         self.local.allocate(range)
     }
 
+    fn allocate_without_writing(&self, range: Range<u64>) -> io::Result<()> {
+        self.local.allocate_without_writing(range)
+    }
+
     fn discard(&self, range: Range<u64>) -> io::Result<()> {
         self.ship(&Order::Discard(range.clone()), || self.local.discard(range))
     }

@@ -83,6 +83,8 @@ fn write(volume: &Volume, running: &Running) {
     let queue = volume.engine().queue();
     while running.wait(queue.doorbell(), Duration::MAX) {
         report("write the log", queue.write_through(queue.last()));
+        while queue.is_written(queue.last()) && queue.ahead.grant(queue.device()) {}
+        queue.ahead.grant(queue.device());
     }
 }
 

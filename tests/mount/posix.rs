@@ -179,3 +179,24 @@ fn git_rsync_and_sqlite_work() {
     assert_eq!(scratch.sh("git -C m/clone fsck --strict && sqlite3 m/db 'pragma integrity_check'"), "ok");
     scratch.finish();
 }
+
+#[test]
+fn a_small_file_is_fresh_and_gets_its_access_time_however_it_reaches_the_cache() {
+    let scratch = Scratch::mounted("64M");
+    scratch.sh("cd m; mkdir c; echo first > c/f; varvefs save c --views f; touch -a -d 2001-01-01 c/f");
+    scratch.remount();
+    assert_eq!(
+        scratch.sh("cat m/c/f; until [[ $(stat -c %x m/c/f) != 2001* ]]; do sleep 0.01; done"),
+        "first"
+    );
+    assert_eq!(
+        scratch.sh(
+            "cd m; echo second > c/f; cat c/f; varvefs cif reinstate c; cat c/f; truncate -s 3 c/f; cat c/f"
+        ),
+        "second\nfirst\nfir"
+    );
+    scratch.sh(
+        "cd m; test ! -x c/f; setfacl -m u::rwx c/f; test -x c/f; test $(stat -c %a c/f) = 744; test -x c",
+    );
+    scratch.finish();
+}
