@@ -130,7 +130,7 @@ pub fn umount(directory: &Path) -> Result<()> {
         .as_ref()
         .ok()
         .and_then(|daemon| pidfd_open(Pid::from_raw(daemon.pid as i32)?, PidfdFlags::empty()).ok());
-    mount.unmount(false)?;
+    unmount_patiently(&mount)?;
     let daemon = daemon?;
     if table::mounts().iter().any(|other| other.device == mount.device) {
         log::warn!("the volume is still mounted in another place, so its image is not released");
@@ -150,6 +150,19 @@ pub fn umount(directory: &Path) -> Result<()> {
         }
     };
     wait_for_release(&daemon, has_exited)
+}
+
+/// A file that has been closed can stay open for a moment, in a child that was forked and has not run its program yet.
+fn unmount_patiently(mount: &table::MountEntry) -> Result<()> {
+    let deadline = Instant::now() + Duration::from_secs(2);
+    loop {
+        match mount.unmount(false) {
+            Err(error) if error.errno() == libc::EBUSY && Instant::now() < deadline => {
+                std::thread::sleep(Duration::from_millis(50));
+            }
+            result => return result,
+        }
+    }
 }
 
 /// Waits until the daemon has let go of the image, and checks that it finished its work.

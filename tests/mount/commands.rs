@@ -158,3 +158,10 @@ fn a_volume_grows_mounted_or_not_and_gives_space_back() {
     assert!(scratch.sh("du -m v.img | cut -f1").parse::<u32>().unwrap() < 16);
     scratch.finish();
 }
+
+#[test]
+fn an_unmount_waits_for_a_file_that_is_about_to_be_closed() {
+    let scratch = Scratch::mounted("64M");
+    scratch.sh("exec 3> m/open; sleep 0.2 & exec 3>&-; varvefs umount m");
+    assert!(!scratch.is_mounted());
+}
