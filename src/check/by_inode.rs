@@ -1,5 +1,5 @@
 //! A map from inode numbers that is filled in their order. Unlike a hash map it keeps neighbours together in memory,
-//! which is what keeps the time for a file the same when there are millions.
+//! and stores no keys.
 
 use std::ops::{Index, IndexMut};
 
