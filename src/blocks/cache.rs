@@ -32,6 +32,10 @@ impl NodeCache {
         }
     }
 
+    pub fn set_limit(&mut self, limit_bytes: usize) {
+        self.limit_bytes = limit_bytes;
+    }
+
     pub fn dirty_memory_bytes(&self) -> usize {
         self.dirty_memory_bytes
     }

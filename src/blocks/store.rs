@@ -62,6 +62,10 @@ impl Blocks {
         })
     }
 
+    pub fn limit_nodes(&mut self, cache_bytes: usize) {
+        self.nodes.set_limit(cache_bytes);
+    }
+
     pub fn log(&self) -> &Log {
         &self.log
     }

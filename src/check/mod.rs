@@ -30,6 +30,8 @@ use crate::{Damage, Error, Options, Result};
 pub type Progress<'a> = &'a dyn Fn(&'static str, u64, u64);
 
 const CACHE_BYTES: usize = 256 << 20;
+/// A pass meets each node once, so keeping more of them would only cost memory.
+const NODE_CACHE_BYTES: usize = 4 << 20;
 
 fn options() -> Options {
     Options { cache_bytes: CACHE_BYTES, ..Options::default() }
@@ -92,6 +94,8 @@ pub fn check(
     let mut report = Report::default();
     let Some(mut store) = open(device, passphrase, &mut report.findings)? else { return Ok(report) };
     report.count(&store);
+    let recovered_bytes = store.blocks().dirty_memory_bytes();
+    store.blocks_mut().limit_nodes(recovered_bytes + NODE_CACHE_BYTES);
     let watch = survey::Watch::default();
     let mut survey = survey::Survey::of_store(&mut store, &watch, progress);
     let accounts = accounts::audit(&mut store, &mut survey, progress)?;

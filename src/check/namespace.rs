@@ -34,14 +34,18 @@ struct Census {
 
 fn each_inode(
     store: &mut Store,
-    mut visit: impl FnMut(&mut Store, InodeNumber, Inode) -> Result<()>,
+    mut visit: impl FnMut(&mut Store, InodeNumber, &Inode) -> Result<()>,
 ) -> Result<()> {
-    let (map, mut from) = (store.roots().inode_map, InodeNumber::ROOT);
-    while let Some((number, inode)) =
-        inodes::next(store.blocks_mut(), map, from)?.filter(|found| found.0 >= from)
-    {
-        visit(store, number, inode)?;
-        from = InodeNumber(number.0 + 1);
+    let (map, mut from) = (store.roots().inode_map, 0);
+    while let Some(index) = pointers::next_leaf(store.blocks_mut(), map, from)? {
+        let Some(id) = pointers::get(store.blocks_mut(), map, 0, index)? else { break };
+        for (slot, inode) in inodes::read(store.blocks_mut(), id)?.to_owned().iter().enumerate() {
+            let number = inodes::number(index, slot);
+            if let Some(inode) = inode.as_ref().filter(|_| number >= InodeNumber::ROOT) {
+                visit(store, number, inode)?;
+            }
+        }
+        from = index + 1;
     }
     Ok(())
 }
@@ -55,8 +59,12 @@ pub(super) fn check(store: &mut Store, progress: Progress<'_>) -> Result<Vec<Fin
         .unwrap_or_default();
     let mut census =
         Census { tallies: ByInode::new(), hasher, findings: Vec::new(), checks_profiles: jobs.is_empty() };
-    let mut order = Vec::new();
-    each_inode(store, |_, number, Inode { attributes, .. }| {
+    let (roots, mut order, mut tied) = (store.roots(), Vec::new(), Vec::new());
+    each_inode(store, |store, number, inode| {
+        if order.len() % 4096 == 0 {
+            progress("inodes", order.len() as u64, roots.inode_count);
+        }
+        let attributes = inode.attributes;
         let tally = Tally {
             kind: attributes.kind,
             recorded_links: attributes.links,
@@ -70,7 +78,13 @@ pub(super) fn check(store: &mut Store, progress: Progress<'_>) -> Result<Vec<Fin
         };
         census.tallies.push(number, tally);
         order.push(number);
-        Ok(())
+        // Records name other inodes, so they wait until all are counted.
+        if records::may_have_ties(inode) {
+            tied.push(number);
+            Ok(())
+        } else {
+            census.inode(store, number, inode)
+        }
     })?;
     for (inode, kind) in
         [(InodeNumber::ROOT, FileKind::Directory), (InodeNumber::REGISTRY, FileKind::Registry)]
@@ -80,19 +94,16 @@ pub(super) fn check(store: &mut Store, progress: Progress<'_>) -> Result<Vec<Fin
             None => census.findings.push(Finding::MissingInode { inode }),
         }
     }
-    let roots = store.roots();
     if roots.inode_count != order.len() as u64 || order.last().is_some_and(|&last| last >= roots.next_inode) {
         census.findings.push(Finding::Counter { what: "inodes" });
     }
-    let (mut done, mut tied) = (0, Vec::new());
-    each_inode(store, |store, number, inode| {
-        if done % 4096 == 0 {
-            progress("names", done, order.len() as u64);
+    for (done, &number) in tied.iter().enumerate() {
+        if done % 64 == 0 {
+            progress("names", done as u64, tied.len() as u64);
         }
-        done += 1;
-        tied.extend(records::may_have_ties(&inode).then_some(number));
-        census.inode(store, number, &inode)
-    })?;
+        let inode = store.live(number)?;
+        census.inode(store, number, &inode)?;
+    }
     order.into_iter().for_each(|number| census.links(number));
     // The rest takes the names for granted.
     if census.findings.is_empty() { records::check(store, &tied) } else { Ok(census.findings) }

@@ -12,6 +12,7 @@ use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
 
 use super::Device;
+use super::scattered::Scattered;
 use crate::{Error, Result};
 
 /// A plain `umount` returns before the daemon's last write, so whoever comes next waits this long.
@@ -29,9 +30,19 @@ pub enum Access {
 pub struct HostDevice {
     file: File,
     is_block_device: bool,
+    is_first_write_slow: bool,
+    scattered: Option<Scattered>,
 }
 
 impl HostDevice {
+    fn new(file: File, is_block_device: bool) -> Self {
+        // These two write in place, and must commit their own journal to mark an extent as written.
+        const EXT4_AND_XFS: [u32; 2] = [0xef53, 0x5846_5342];
+        let is_first_write_slow = !is_block_device
+            && rustix::fs::fstatfs(&file).is_ok_and(|host| EXT4_AND_XFS.contains(&(host.f_type as u32)));
+        Self { scattered: Scattered::beside(&file), file, is_block_device, is_first_write_slow }
+    }
+
     pub fn open(path: &Path, access: Access) -> Result<Self> {
         let deadline = Instant::now() + LOCK_WAIT;
         loop {
@@ -63,7 +74,7 @@ impl HostDevice {
                 }
             })?;
         match if writes { file.try_lock() } else { file.try_lock_shared() } {
-            Ok(()) => Ok(Self { file, is_block_device }),
+            Ok(()) => Ok(Self::new(file, is_block_device)),
             Err(TryLockError::WouldBlock) => Err(Error::InUse),
             Err(TryLockError::Error(error)) => Err(Error::device("lock it")(error)),
         }
@@ -88,10 +99,8 @@ impl HostDevice {
             .custom_flags(libc::O_NONBLOCK)
             .open(path)
             .map_err(Error::device("open it"))?;
-        Ok(Self {
-            is_block_device: file.metadata().is_ok_and(|found| found.file_type().is_block_device()),
-            file,
-        })
+        let is_block_device = file.metadata().is_ok_and(|found| found.file_type().is_block_device());
+        Ok(Self { file, is_block_device, is_first_write_slow: false, scattered: None })
     }
 
     /// Whether formatting would destroy nothing. An image is read wherever it has data; a block device
@@ -140,7 +149,9 @@ impl Device for HostDevice {
     }
 
     fn read(&self, offset_bytes: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.file.read_exact_at(buffer, offset_bytes)
+        let apart =
+            self.scattered.as_ref().and_then(|scattered| scattered.file_for(offset_bytes, buffer.len()));
+        apart.unwrap_or(&self.file).read_exact_at(buffer, offset_bytes)
     }
 
     fn write(&self, offset_bytes: u64, bytes: &[u8]) -> io::Result<()> {
@@ -193,6 +204,10 @@ impl Device for HostDevice {
         } else {
             self.file.set_len(size_bytes)
         }
+    }
+
+    fn is_first_write_slow(&self) -> bool {
+        self.is_first_write_slow
     }
 
     fn next_data(&self, offset_bytes: u64) -> Option<u64> {

@@ -1,6 +1,7 @@
 //! The one trait through which all I/O goes, for an image file, a block device and a simulated disk.
 
 mod host;
+mod scattered;
 mod simulated;
 
 use std::io;
@@ -37,6 +38,11 @@ pub trait Device: Send + Sync {
 
     /// A hint that the range will not change before the next flush.
     fn start_writeback(&self, _range: Range<u64>) {}
+
+    /// Whether a flush costs more after the first write to a place than after a later one.
+    fn is_first_write_slow(&self) -> bool {
+        false
+    }
 
     /// The first offset from this one on that may hold anything but zeros, if there is one.
     fn next_data(&self, offset_bytes: u64) -> Option<u64> {

@@ -261,6 +261,10 @@ impl Device for SimulatedDisk {
         Ok(())
     }
 
+    fn is_first_write_slow(&self) -> bool {
+        true
+    }
+
     fn allocate(&self, range: Range<u64>) -> io::Result<()> {
         self.0.lock().take_from_host(&range)
     }

@@ -64,6 +64,10 @@ impl Geometry {
         Address(u64::from(segment.0) * u64::from(self.segment_bytes))
     }
 
+    pub fn bytes_of(self, segments: Range<u32>) -> Range<u64> {
+        self.start_of(SegmentNumber(segments.start)).0..self.start_of(SegmentNumber(segments.end)).0
+    }
+
     pub fn segment_of(self, address: Address) -> SegmentNumber {
         SegmentNumber(u32::try_from(address.0 >> self.segment_bytes.ilog2()).unwrap_or(u32::MAX))
     }

@@ -13,10 +13,9 @@ use fuser::{
 };
 
 use super::bridge::{Bridge, Found, caller, lifetime};
-use super::convert::{attributes, bare_attributes, file_type, new_file, timestamp};
-use super::handles::SET_ACCESS_TIME;
+use super::convert::{attributes, bare_attributes, file_type, new_file, respond, timestamp};
 use super::nodes::{Node, Role};
-use super::{content, hidden};
+use super::{content, hidden, survive_panic};
 use crate::format::{BLOCK_BYTES, MAX_NAME_BYTES};
 use crate::{AttributeChanges, Error, NewFile, RenameMode, Stat, XattrMode};
 
@@ -278,12 +277,11 @@ impl Filesystem for Bridge {
             if stat.file.group.is_some() {
                 volume.hold(stat.file)?;
             }
-            let is_plain_read =
-                !writes && flags.0 & (libc::O_DIRECT | libc::O_NOATIME) == 0 && self.node(id)?.is_live();
-            let set_access_time =
-                is_plain_read && self.handles().should_prime(id, &stat) && self.prime(id, &stat);
-            let (handle, flags) = self.handles().open(id, &stat, writes);
-            Ok((FileHandle(handle.0 | if set_access_time { SET_ACCESS_TIME } else { 0 }), flags))
+            let is_plain_read = !writes && flags.0 & libc::O_DIRECT == 0 && self.node(id)?.is_live();
+            if is_plain_read && self.handles().should_prime(id, &stat) {
+                self.prime(id, &stat);
+            }
+            Ok(self.handles().open(id, &stat, writes))
         };
         self.answer_when_told(reply, work, |reply, (handle, flags)| reply.opened(handle, flags));
     }
@@ -300,11 +298,11 @@ impl Filesystem for Bridge {
         reply: ReplyData,
     ) {
         self.on_content(&[id], move |bridge| {
-            bridge.answer(
-                reply,
-                || bridge.node(id),
-                |reply, node| bridge.send_bytes(node.file, offset, size as usize, reply),
-            )
+            survive_panic(|| {
+                respond(reply, bridge.node(id), |reply, node| {
+                    bridge.send_bytes(node.file, offset, size as usize, reply)
+                })
+            })
         });
     }
 
@@ -347,9 +345,7 @@ impl Filesystem for Bridge {
             self.end_holds(field, 1);
         }
         self.handles().release(id);
-        if handle.0 & SET_ACCESS_TIME != 0 {
-            self.forget_attributes(id);
-        }
+
         self.jobs().release(handle);
         self.serve(|| reply.ok());
     }

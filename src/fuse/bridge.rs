@@ -21,6 +21,9 @@ use crate::{Caller, Error, FileId, FileKind, NewFile, RenameMode, Result, Stat, 
 /// Every change goes through the kernel or is announced to it, so what it caches stays right.
 const LONG: Duration = Duration::from_secs(24 * 60 * 60);
 
+/// The kernel asks for several such reads ahead of the reader, so they gain from running side by side.
+const LARGE_READ_BYTES: usize = 512 << 10;
+
 /// What the bridge shares with the session around it.
 #[derive(Default)]
 pub(super) struct Shared {
@@ -39,6 +42,7 @@ pub(super) struct Bridge {
     /// This copy answers one request on a thread of its own.
     is_aside: bool,
     reads: Offload,
+    large_reads: Offload,
     flushes: Offload,
     waits: Offload,
     syncs_directories: bool,
@@ -90,6 +94,7 @@ impl Bridge {
             handles: Arc::default(),
             is_aside: false,
             reads,
+            large_reads: Offload::new("read-ahead")?,
             flushes,
             waits,
             syncs_directories,
@@ -357,40 +362,38 @@ impl Bridge {
         })
     }
 
-    /// Puts a small file into the kernel's cache as it is opened, which saves the request that reads it. Returns
-    /// whether that has set its access time.
+    /// Puts a small file into the kernel's cache as it is opened, which saves the request that reads it. A read that
+    /// is due to set the access time must reach us, so such a file is left out.
     ///
     /// Storing waits for pages that are locked, so nobody else may have the file open and be waiting for us.
-    pub fn prime(&self, id: INodeNo, stat: &Stat) -> bool {
-        let Some(notifier) = self
-            .shared
-            .notifier
-            .get()
-            .filter(|_| self.reads.is_quick() && !self.volume.is_missing(stat.file))
+    pub fn prime(&self, id: INodeNo, stat: &Stat) {
+        let is_apt = |_: &&Notifier| self.reads.is_quick() && !self.volume.is_missing(stat.file);
+        let Some(notifier) = self.shared.notifier.get().filter(is_apt) else { return };
+        // An error comes again with the read.
+        let Ok(Some(bytes)) = self.reads.time(|| self.volume.read_ahead(stat.file, stat.size_bytes as usize))
         else {
-            return false;
+            return;
         };
-        self.reads.time(|| {
-            // An error comes again with the read.
-            let _ = self
-                .volume
-                .read(stat.file, 0, stat.size_bytes as usize)
-                .map(|bytes| notifier.store(id, 0, &bytes));
-        });
-        let now = self.volume.stat(stat.file).ok();
+        let _ = notifier.store(id, 0, &bytes);
         let state = |stat: &Stat| (stat.changed, stat.size_bytes, stat.profile);
-        if now.is_none_or(|now| state(&now) != state(stat)) {
+        if self.volume.stat(stat.file).ok().is_none_or(|now| state(&now) != state(stat)) {
             // A command has changed it meanwhile, and may have told the kernel before we did.
             let _ = notifier.inval_inode(id, 0, 0);
         }
-        now.is_some_and(|now| now.accessed != stat.accessed)
     }
 
     pub fn send_bytes(&self, file: FileId, offset: u64, length: usize, reply: ReplyData) {
         let volume = self.volume.clone();
         let read =
             move || respond(reply, volume.read(file, offset, length), |reply, bytes| reply.data(&bytes));
-        if self.is_aside { read() } else { self.reads.run(read) }
+        if self.is_aside {
+            read()
+        } else if length >= LARGE_READ_BYTES {
+            self.large_reads.hand_over(read)
+        } else {
+            self.reads.run(read);
+            self.shared.polling.linger();
+        }
     }
 
     /// An fsync of one file, or of the whole volume.

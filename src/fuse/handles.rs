@@ -15,8 +15,6 @@ use crate::{FileId, Stat};
 const ON_FIELDS: u64 = 1;
 /// It only writes, to a file that it created, and so past the cache. That saves a copy and a request.
 const FIRST_WRITER: u64 = 2;
-/// Opening it has set an access time that the kernel does not know of.
-pub(super) const SET_ACCESS_TIME: u64 = 4;
 const MAX_PRIMED_BYTES: u64 = 32 << 10;
 const PRIMED_SLOTS: usize = 1 << 16;
 
@@ -50,7 +48,7 @@ impl Default for Handles {
 
 impl Handles {
     pub fn plain(&self) -> FileHandle {
-        FileHandle(self.next.fetch_add(8, Relaxed))
+        FileHandle(self.next.fetch_add(4, Relaxed))
     }
 
     fn direct(&self, kind: u64) -> (FileHandle, FopenFlags) {

@@ -22,12 +22,13 @@ pub(super) struct Offload {
     nanoseconds: Arc<AtomicU64>,
 }
 
-fn timed(mean: &AtomicU64, job: impl FnOnce()) {
+fn timed<R>(mean: &AtomicU64, job: impl FnOnce() -> R) -> R {
     let start = Instant::now();
-    job();
+    let value = job();
     // One long wait, as for a checkpoint, is soon forgotten.
     let sample = start.elapsed().min(4 * SLOW).as_nanos() as u64;
     mean.store((3 * mean.load(Relaxed) + sample) / 4, Relaxed);
+    value
 }
 
 impl Offload {
@@ -50,8 +51,8 @@ impl Offload {
     }
 
     /// Does a job of this sort in place.
-    pub fn time(&self, job: impl FnOnce()) {
-        timed(&self.nanoseconds, job);
+    pub fn time<R>(&self, job: impl FnOnce() -> R) -> R {
+        timed(&self.nanoseconds, job)
     }
 
     pub fn hand_over(&self, job: impl FnOnce() + Send + 'static) {

@@ -121,6 +121,7 @@ impl Head {
                 address: position.address,
                 mirror,
                 bytes,
+                blank_bytes: 0,
                 is_barrier: is_secret && geometry.offset_of(position.address) == 0,
             },
             RunName { address: position.address, checksum },
@@ -135,6 +136,7 @@ impl Head {
             address,
             mirror: mirror.map(|mirror| geometry.mirrored(address, mirror)),
             bytes,
+            blank_bytes: 0,
             is_barrier: false,
         })
     }

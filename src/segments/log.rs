@@ -280,7 +280,7 @@ impl Log {
         let (geometry, sequence) = (self.geometry(), self.next_stamp);
         let head = &mut self.heads[stream as usize];
         let segments = head.segments(geometry);
-        let Some((run, name)) =
+        let Some((mut run, name)) =
             head.seal(geometry, self.reader.seal(), self.era, sequence, stream.is_secret())
         else {
             return Ok(None);
@@ -292,11 +292,18 @@ impl Log {
         if stream.is_committed() {
             self.chain.uncovered.push(name);
         }
+        if stream == Stream::Fresh
+            && self.reader.device().is_first_write_slow()
+            && !self.space.was_filled(geometry.segment_of(run.address))
+        {
+            run.blank_ahead();
+        }
         self.enqueue(run).map(|ticket| Some((name, ticket)))
     }
 
     fn enqueue(&mut self, run: SealedRun) -> Result<Ticket> {
-        self.traffic.written_bytes += run.bytes.len() as u64 * (1 + u64::from(run.mirror.is_some()));
+        self.traffic.written_bytes +=
+            (run.bytes.len() * (1 + usize::from(run.mirror.is_some())) + run.blank_bytes) as u64;
         let run = Arc::new(run);
         let ticket = self.queue.push(run.clone());
         self.in_flight.push_back((ticket, run));

@@ -13,11 +13,15 @@ use parking_lot::Mutex;
 
 use super::ahead::Ahead;
 use crate::device::Device;
-use crate::format::Address;
+use crate::format::{Address, MIN_SEGMENT_BYTES};
 use crate::{Error, Result};
 
 /// A run this large is worth waking the writer for, and worth starting on its way to the platters.
 const LARGE_RUN_BYTES: usize = 128 << 10;
+const SMALL_RUN_BYTES: usize = 32 << 10;
+/// A longer one would take the zeros for an append of 4 KiB past 16 KiB in all.
+const STRETCH_BYTES: u64 = 128 << 10;
+const _: () = assert!((MIN_SEGMENT_BYTES as u64).is_multiple_of(STRETCH_BYTES));
 
 /// A run's place in the queue.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,8 +31,20 @@ pub(super) struct SealedRun {
     pub address: Address,
     pub mirror: Option<Address>,
     pub bytes: Vec<u8>,
+    /// So many zeros are written after it, to make the next flushes cheaper.
+    pub blank_bytes: usize,
     /// Nothing after it is written until it is durable.
     pub is_barrier: bool,
+}
+
+impl SealedRun {
+    /// If the run is small and enters a new stretch of its segment, has the rest of that stretch written with it.
+    pub fn blank_ahead(&mut self) {
+        let (start, end) = (self.address.0, self.address.0 + self.bytes.len() as u64);
+        if self.bytes.len() <= SMALL_RUN_BYTES && start.next_multiple_of(STRETCH_BYTES) < end {
+            self.blank_bytes = (end.next_multiple_of(STRETCH_BYTES) - end) as usize;
+        }
+    }
 }
 
 pub struct WriteQueue {
@@ -138,7 +154,12 @@ impl WriteQueue {
                         device.start_writeback(address.0..address.0 + run.bytes.len() as u64);
                     }
                 }
-                Ok(())
+                match run.blank_bytes {
+                    0 => Ok(()),
+                    blank_bytes => {
+                        device.write(run.address.0 + run.bytes.len() as u64, &vec![0; blank_bytes])
+                    }
+                }
             })?;
             if run.is_barrier {
                 self.flush_holding(&self.flushing.lock())?;

@@ -5,7 +5,6 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::ops::Range;
 
 use super::ahead::{Ahead, Wish};
 use crate::device::Device;
@@ -46,6 +45,8 @@ struct Segment {
     life: u32,
     state: State,
     backing: Backing,
+    /// The log has been through it since the host last took it back.
+    was_filled: bool,
     changed: bool,
     /// See [`Usage`].
     secret: bool,
@@ -212,6 +213,10 @@ impl Space {
         self.classify(segment);
     }
 
+    pub(super) fn was_filled(&self, segment: SegmentNumber) -> bool {
+        self.segments.get(segment.0 as usize).is_some_and(|record| record.was_filled)
+    }
+
     pub(super) fn needs_purge(&self, segment: SegmentNumber) -> bool {
         self.to_purge.contains(&segment)
     }
@@ -255,11 +260,6 @@ impl Space {
         self.free.iter().copied().chain(untouched.map(SegmentNumber))
     }
 
-    fn bytes_of(&self, segments: Range<u32>) -> Range<u64> {
-        let start = |segment| self.geometry.start_of(SegmentNumber(segment)).0;
-        start(segments.start)..start(segments.end)
-    }
-
     /// Makes sure that the next `count` segments to be taken exist and have their space on the host.
     /// It stops short at one that must be purged first, and returns that.
     pub(super) fn back(
@@ -277,12 +277,12 @@ impl Space {
             if self.record(segment).secret {
                 return Ok(Some(segment));
             } else if self.record(segment).backing != Backing::Allocated {
-                device.allocate(self.bytes_of(segment.0..segment.0 + 1)).map_err(|error| {
-                    match error.kind() {
+                device.allocate(self.geometry.bytes_of(segment.0..segment.0 + 1)).map_err(
+                    |error| match error.kind() {
                         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Error::NoSpace,
                         _ => Error::device("allocate a segment")(error),
-                    }
-                })?;
+                    },
+                )?;
                 self.record(segment).backing = Backing::Allocated;
             }
             self.backed += 1;
@@ -292,7 +292,10 @@ impl Space {
                 .get(segment.0 as usize)
                 .is_none_or(|record| record.backing != Backing::Allocated && !record.secret)
         };
-        let wish = |segment: SegmentNumber| Wish { segment, bytes: self.bytes_of(segment.0..segment.0 + 1) };
+        let wish = |segment: SegmentNumber| Wish {
+            segment,
+            bytes: self.geometry.bytes_of(segment.0..segment.0 + 1),
+        };
         ahead.want(
             self.free_in_order().skip(count).take(SEGMENTS_AHEAD).filter(is_unbacked).map(wish).collect(),
         );
@@ -326,13 +329,16 @@ impl Space {
             self.free.iter().skip(kept).filter(wanted).take(limit).copied().collect();
         self.backed = self.backed.min(kept);
         for stretch in chosen.chunk_by(|a, b| a.0 + 1 == b.0) {
-            stretch.iter().for_each(|segment| self.segments[segment.0 as usize].backing = Backing::Returned);
-            device.discard(self.bytes_of(stretch[0].0..stretch[0].0 + stretch.len() as u32))?;
+            for segment in stretch {
+                let record = &mut self.segments[segment.0 as usize];
+                (record.backing, record.was_filled) = (Backing::Returned, false);
+            }
+            device.discard(self.geometry.bytes_of(stretch[0].0..stretch[0].0 + stretch.len() as u32))?;
         }
         if thorough && chosen.len() < limit {
             let first = self.free_in_order().nth(kept.max(self.free.len()));
             if let Some(first) = first {
-                device.discard(self.bytes_of(first.0..self.geometry.segments().end))?;
+                device.discard(self.geometry.bytes_of(first.0..self.geometry.segments().end))?;
             }
         }
         Ok(chosen.len())
@@ -408,7 +414,7 @@ impl Space {
             let record = &mut self.segments[segment.0 as usize];
             record.changed = false;
             if Self::is_emptied(record) {
-                record.state = State::Free;
+                (record.state, record.was_filled) = (State::Free, record.backing != Backing::Returned);
                 self.free.insert(segment);
                 self.backed = 0;
                 self.classify(segment);

@@ -10,7 +10,7 @@ use super::link::{Session, out_of_turn};
 use super::mirror::{MAX_WRITE_BYTES, Shipping};
 use crate::device::StandbyState;
 use crate::format::{
-    ANCHOR_BYTES, Address, CHUNK_BYTES, Checksum, Geometry, Order, PAGE_BYTES, Reply, SegmentNumber,
+    ANCHOR_BYTES, Address, CHUNK_BYTES, Checksum, Order, PAGE_BYTES, Reply, SegmentNumber,
     Standing, random_bytes,
 };
 use crate::segments::{Reader, anchor};
@@ -29,10 +29,6 @@ struct Round<'a> {
     in_use: Vec<SegmentNumber>,
     /// The standby has missed a purge, or has another history, so what it drops must be overwritten.
     wipes: bool,
-}
-
-fn bytes_of(geometry: Geometry, segments: Range<u32>) -> Range<u64> {
-    geometry.start_of(SegmentNumber(segments.start)).0..geometry.start_of(SegmentNumber(segments.end)).0
 }
 
 impl<'a> Round<'a> {
@@ -56,7 +52,7 @@ impl<'a> Round<'a> {
                 [0].into_iter().chain(in_use.iter().map(|segment| segment.0)).chain([end]).collect();
             let free = bounds
                 .windows(2)
-                .map(|pair| bytes_of(geometry, pair[0] + 1..pair[1]))
+                .map(|pair| geometry.bytes_of(pair[0] + 1..pair[1]))
                 .filter(|free| !free.is_empty());
             // After the first round we know just which purges it has missed, and some are running or still to come.
             let missed = std::mem::take(&mut line.missed_purges)
@@ -66,7 +62,7 @@ impl<'a> Round<'a> {
                 .chain(space.to_purge().iter().copied())
                 .filter(|segment| in_use.binary_search(segment).is_err());
             let wiped = purged
-                .map(|segment| bytes_of(geometry, segment.0..segment.0 + 1))
+                .map(|segment| geometry.bytes_of(segment.0..segment.0 + 1))
                 .chain(free.clone().filter(|_| wipes && is_first));
             wiped
                 .map(Order::Wipe)
@@ -143,7 +139,7 @@ impl<'a> Round<'a> {
         for batch in segments.chunks(PROBE_BYTES / geometry.segment_bytes as usize) {
             self.session.mirror.health.lock().catch_up_bytes = left_bytes;
             let ranges: Vec<_> =
-                batch.iter().map(|segment| bytes_of(geometry, segment.0..segment.0 + 1)).collect();
+                batch.iter().map(|segment| geometry.bytes_of(segment.0..segment.0 + 1)).collect();
             let (seed, batch_bytes) =
                 (u64::from_le_bytes(random_bytes()?), batch.len() * geometry.segment_bytes as usize);
             self.session.send(&Order::Probe { seed, ranges: ranges.clone() });

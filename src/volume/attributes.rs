@@ -178,22 +178,29 @@ pub(super) fn set(tx: &mut Transaction<'_>, file: FileId, changes: AttributeChan
     stat(tx, file)
 }
 
-/// Sets the access time if that is due and there is room at hand. A read never waits for the cleaner.
-pub(super) fn note_access(tx: &mut Transaction<'_>, file: FileId) -> Result<()> {
+/// The attributes that a read is to leave the file with, if it is due to set the access time.
+pub(super) fn after_access(tx: &mut Transaction<'_>, file: FileId) -> Result<Option<Attributes>> {
     if tx.memory.access_times == AccessTimes::Never || !tx.is_writable() || file.snapshot.is_some() {
-        return Ok(());
+        return Ok(None);
     }
     let attributes = tx.store.inode(file)?.attributes;
     // For a purge-class file each new time would leave an old one to purge.
     if attributes.has(Attributes::FROZEN) || tx.store.is_secret(&attributes) {
-        return Ok(());
+        return Ok(None);
     }
     let (accessed, now) = (attributes.accessed, tx.now());
     let is_due = tx.memory.access_times == AccessTimes::Strict
         || accessed <= attributes.modified.max(attributes.changed)
         || now.seconds.saturating_sub(accessed.seconds) >= DAY_SECONDS;
-    if is_due && room::has(tx.store, Tier::Write, 0).unwrap_or(false) {
-        tx.store.set_attributes(file.inode, Attributes { accessed: now, ..attributes })?;
+    Ok(is_due.then_some(Attributes { accessed: now, ..attributes }))
+}
+
+/// Sets the access time if that is due and there is room at hand. A read never waits for the cleaner.
+pub(super) fn note_access(tx: &mut Transaction<'_>, file: FileId) -> Result<()> {
+    match after_access(tx, file)? {
+        Some(attributes) if room::has(tx.store, Tier::Write, 0).unwrap_or(false) => {
+            tx.store.set_attributes(file.inode, attributes)
+        }
+        _ => Ok(()),
     }
-    Ok(())
 }

@@ -176,6 +176,17 @@ impl Volume {
         self.about(file, planned.and_then(|planned| planned.read(Some(self.loader()))))
     }
 
+    /// The front of a file that is about to be read, unless that read is due to set its access time.
+    pub(crate) fn read_ahead(&self, file: FileId, length: usize) -> Result<Option<Bytes>> {
+        let planned = self.transact(|tx| {
+            attributes::after_access(tx, file)?
+                .is_none()
+                .then(|| content::plan_read(tx, file, 0, length))
+                .transpose()
+        })?;
+        planned.map(|planned| planned.read(None)).transpose()
+    }
+
     /// Writes to a regular file. Each MiB is atomic; if one fails, those before it stay.
     pub fn write(&self, file: FileId, offset: u64, bytes: &[u8]) -> Result<()> {
         let mut written = 0;

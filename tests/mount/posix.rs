@@ -185,10 +185,11 @@ fn a_small_file_is_fresh_and_gets_its_access_time_however_it_reaches_the_cache()
     let scratch = Scratch::mounted("64M");
     scratch.sh("cd m; mkdir c; echo first > c/f; varvefs save c --views f; touch -a -d 2001-01-01 c/f");
     scratch.remount();
-    assert_eq!(
-        scratch.sh("cat m/c/f; until [[ $(stat -c %x m/c/f) != 2001* ]]; do sleep 0.01; done"),
-        "first"
-    );
+    let year = "stat -c %x m/c/f | cut -c1-4";
+    assert_eq!(scratch.sh(&format!("exec 3< m/c/f; {year}")), "2001");
+    assert_ne!(scratch.sh(&format!("exec 3< m/c/f; read -u 3; {year}")), "2001");
+    scratch.remount();
+    assert_eq!(scratch.sh("cat m/c/f"), "first");
     assert_eq!(
         scratch.sh(
             "cd m; echo second > c/f; cat c/f; varvefs cif reinstate c; cat c/f; truncate -s 3 c/f; cat c/f"
