@@ -24,6 +24,7 @@
 
 mod error;
 mod size;
+mod threads;
 mod wiping;
 
 #[doc(hidden)]
@@ -40,6 +41,8 @@ pub mod cli;
 pub mod device;
 #[doc(hidden)]
 pub mod dumps;
+#[doc(hidden)]
+pub mod folders;
 #[doc(hidden)]
 pub mod format;
 #[doc(hidden)]

@@ -46,9 +46,7 @@ pub(super) fn known_backups(tx: &mut Transaction<'_>) -> Result<Vec<u64>> {
 /// The newest backup, if this volume made it and all that it needs is there.
 fn find_base(dumps: &Dumps, known: &[u64]) -> Result<Option<Source>> {
     let Some(newest) = dumps.backups()?.next() else { return Ok(None) };
-    let whole = newest.and_then(|base| {
-        base.segment().chain().into_iter().try_for_each(|id| dumps.segment(id).map(drop)).map(|()| base)
-    });
+    let whole = newest.and_then(|base| dumps.require_chain(&base).map(|()| base));
     let base = whole
         .inspect_err(|error| log::warn!("making a full backup, since the last one is not whole: {error}"))
         .ok();

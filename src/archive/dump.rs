@@ -56,7 +56,7 @@ fn cif(copier: &mut Copier<'_>, root: FileId, id: CifId, paths: &mut Paths) -> R
         let profile = parcels::profile(&parcel).join(access::full_guard(tx, entry.directory)?);
         access::check_export(tx, entry.directory, profile)?;
         parcels::check_readable(tx, &entry, &parcel)?;
-        Ok((super::describe(tx, &entry, paths)?, parcel))
+        Ok((super::describe_parcel(tx, &entry, &parcel, paths), parcel))
     })?;
     let parcel = parcel.try_map(|field| match field.content {
         Some(file) => copier.content(file, &volume.transact(|tx| tx.store.inode(file))?, Tree::default()),

@@ -91,18 +91,27 @@ fn views_of<C>(parcel: &Parcel<C>) -> Vec<StoredView> {
 }
 
 fn describe(tx: &mut Transaction<'_>, entry: &Entry, paths: &mut Paths) -> Result<StoredCif> {
-    let (parcel, record) = (parcels::gather(tx, entry)?, &entry.record);
+    parcels::gather(tx, entry).map(|parcel| describe_parcel(tx, entry, &parcel, paths))
+}
+
+fn describe_parcel(
+    tx: &mut Transaction<'_>,
+    entry: &Entry,
+    parcel: &parcels::Local,
+    paths: &mut Paths,
+) -> StoredCif {
+    let record = &entry.record;
     let present = (!record.unloaded).then(|| paths.find(tx.store, entry.described_by().inode)).flatten();
-    Ok(StoredCif {
+    StoredCif {
         id: entry.id,
         path: present.map_or_else(|| OsString::from_vec(record.path.to_vec()), Into::into),
         time: record.time,
         storage: if record.unloaded { Storage::Intermediate } else { Storage::ShortTerm },
         profile: parcel.directory.attributes.profile,
-        size_bytes: size_of(&parcel),
-        dumped: record.dumped == Some(parcels::digest(&parcel)),
-        views: views_of(&parcel),
-    })
+        size_bytes: size_of(parcel),
+        dumped: record.dumped == Some(parcels::digest(parcel)),
+        views: views_of(parcel),
+    }
 }
 
 impl<'a> Archive<'a> {

@@ -61,7 +61,7 @@ fn choose(dumps: &Dumps, segment: Option<u32>) -> Result<(Source, InodeNumber)> 
     if backup.inodes().root.is_none() {
         return Err(dumps.blame(backup.segment().id().number, "it holds stored CIFs, and no backup"));
     }
-    backup.segment().chain().into_iter().try_for_each(|id| dumps.segment(id).map(drop))?;
+    dumps.require_chain(&backup)?;
     let next_inode = next_inode.max(backup.segment().trailer().next_inode);
     Ok((backup, next_inode))
 }

@@ -3,14 +3,13 @@
 //! It keeps no place of its own. A file's trap is cleared in the same step that completes it, so after a
 //! crash the scan starts again and passes by what is done.
 
-use std::thread::JoinHandle;
 use std::time::Duration;
 
-use crossbeam_channel::{RecvTimeoutError, Sender, TryRecvError};
 use serde::{Deserialize, Serialize};
 
 use super::Archive;
 use crate::format::{Attributes, Family, InodeNumber, Item, Reload};
+use crate::threads::{Background, Running};
 use crate::tree::inodes;
 use crate::tree::room::Tier;
 use crate::volume::{Transaction, traps};
@@ -198,43 +197,32 @@ pub(super) fn run(archive: Archive<'_>, offloaded: bool, goes_on: &dyn Fn() -> b
 
 /// The thread that reloads a volume in the background. Dropping this ends it.
 pub struct Reloader {
-    running: Option<Sender<()>>,
-    thread: Option<JoinHandle<()>>,
+    _thread: Background,
 }
 
 impl Reloader {
     /// The thread ends by itself once nothing is left to load.
     pub fn start(volume: &Volume) -> Result<Self> {
-        let ((running, stopped), volume) = (crossbeam_channel::bounded::<()>(0), volume.clone());
-        let work = move || {
-            let (mut pause, goes_on) = (PAUSE, || stopped.try_recv() == Err(TryRecvError::Empty));
-            while volume
-                .transact(|tx| {
-                    Ok(tx.is_writable() && (under_way(tx)?.is_some() || next_wanted(tx, 0)?.is_some()))
-                })
-                .unwrap_or(false)
-            {
-                match run(volume.archive(), false, &goes_on) {
-                    Ok(_) | Err(Error::Stopped) => return,
-                    Err(error) => log::warn!("the reload will be tried again: {error}"),
-                }
-                if stopped.recv_timeout(pause) != Err(RecvTimeoutError::Timeout) {
-                    return;
-                }
-                pause = (2 * pause).min(MAX_PAUSE);
-            }
-        };
-        let thread = std::thread::Builder::new()
-            .name("reloader".into())
-            .spawn(work)
-            .map_err(Error::device("start a thread"))?;
-        Ok(Self { running: Some(running), thread: Some(thread) })
+        let volume = volume.clone();
+        Ok(Self {
+            _thread: Background::new().with("reloader", move |running| keep_trying(&volume, running))?,
+        })
     }
 }
 
-impl Drop for Reloader {
-    fn drop(&mut self) {
-        self.running = None;
-        self.thread.take().into_iter().for_each(|thread| drop(thread.join()));
+fn keep_trying(volume: &Volume, running: &Running) {
+    let is_due = |tx: &mut Transaction<'_>| {
+        Ok(tx.is_writable() && (under_way(tx)?.is_some() || next_wanted(tx, 0)?.is_some()))
+    };
+    let mut pause = PAUSE;
+    while volume.transact(is_due).unwrap_or(false) {
+        match run(volume.archive(), false, &|| running.is_on()) {
+            Ok(_) | Err(Error::Stopped) => return,
+            Err(error) => log::warn!("the reload will be tried again: {error}"),
+        }
+        if !running.sleep(pause) {
+            return;
+        }
+        pause = (2 * pause).min(MAX_PAUSE);
     }
 }

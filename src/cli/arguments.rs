@@ -4,7 +4,8 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
-use super::{archive, backups, records, security, standby, thresholds};
+use super::{archive, backups, extract, inspect, records, security, standby, thresholds};
+use crate::fuse::KNOWN_OPTIONS;
 use crate::size::parse_size;
 
 /// Mounts and manages varvefs volumes.
@@ -41,12 +42,21 @@ pub enum Action {
         directory: PathBuf,
     },
     /// Show a volume's space and state
-    #[command(after_help = "Example:\n  varvefs status vault --json")]
+    #[command(after_help = "Example:\n  varvefs status vault --map")]
     Status {
+        /// Also draw the segments by how full they are
+        #[arg(long)]
+        map: bool,
         /// The mount point, or an image that is not mounted
         #[arg(value_name = "DIR|IMAGE")]
         target: PathBuf,
     },
+    /// Print the superblock, checkpoint, summaries and labels of an image
+    #[command(after_help = "Example:\n  varvefs inspect vault.img --segment 1")]
+    Inspect(inspect::Arguments),
+    /// Copy the files of an image into a folder, without mounting it
+    #[command(after_help = "Example:\n  varvefs extract vault.img copy")]
+    Extract(extract::Arguments),
     /// Reclaim all that can be, hand it back to the host, and wait
     #[command(after_help = "Example:\n  varvefs clean vault")]
     Clean {
@@ -141,6 +151,12 @@ pub enum Action {
         #[arg(long, value_name = "FILE")]
         new_passphrase_file: Option<PathBuf>,
     },
+    /// Print the script that makes a shell complete the three programs' arguments
+    #[command(after_help = "Example:\n  source <(varvefs completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 #[derive(Debug, Args)]
@@ -155,7 +171,7 @@ pub struct Mount {
     #[arg(long, value_name = "COMMAND")]
     pub standby: Option<std::ffi::OsString>,
     /// Mount options, such as ro, allow_other, suid, dev, noatime, cache=SIZE, nopoll and log=FILE
-    #[arg(short = 'o', value_name = "OPTIONS")]
+    #[arg(short = 'o', value_name = "OPTIONS", long_help = format!("Mount options, with commas between them: {KNOWN_OPTIONS}"))]
     pub options: Vec<String>,
     /// An image file or a block device
     pub image: PathBuf,

@@ -101,7 +101,7 @@ fn run(arguments: &Arguments) -> Outcome<u8> {
     let access = if yes || preen || asks { Access::Write } else { Access::Read };
     let device: Arc<dyn Device> = Arc::new(HostDevice::open(image, access).about(image)?);
     let found = examine(&device, passphrase.as_ref(), preen && !force).about(image)?;
-    let say = |lines: Vec<String>| Output { json: false }.report(&(), lines.into_iter().filter(|_| !json));
+    let say = |lines: Vec<String>| Output::say(lines.into_iter().filter(|_| !json));
     say(lines(&found.findings, &found.losses))?;
     let is_safe = found.findings.iter().all(|finding| finding.severity() == Severity::Safe);
     let repairs = !found.findings.is_empty() && (yes || preen && is_safe || asks && confirm("Repair?"));

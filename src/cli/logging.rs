@@ -7,6 +7,7 @@ use std::path::Path;
 
 use env_logger::{Builder, Env, Target};
 
+use super::output::{escape, printable};
 use crate::{Error, Result};
 
 fn builder(level: &str) -> Builder {
@@ -15,7 +16,9 @@ fn builder(level: &str) -> Builder {
 
 /// For a command that runs to its end. What fails it is in its last line already.
 pub fn to_terminal() {
-    let _ = builder("warn").format(|out, record| writeln!(out, "{}", record.args())).try_init();
+    let _ = builder("warn")
+        .format(|out, record| writeln!(out, "{}", printable(&record.args().to_string())))
+        .try_init();
 }
 
 /// Sends each line as one datagram, and drops it if no system logger listens.
@@ -46,7 +49,7 @@ pub fn for_daemon(image: &Path, file: Option<&Path>, is_foreground: bool) -> Res
         builder.target(Target::Pipe(Box::new(file)));
     } else if !is_foreground {
         let socket = UnixDatagram::unbound().and_then(|socket| socket.set_nonblocking(true).map(|()| socket));
-        let image = super::output::escape(image);
+        let image = escape(image);
         builder
             .target(Target::Pipe(Box::new(SystemLog(socket.map_err(Error::device("open the system log"))?))));
         builder.format(move |out, record| {

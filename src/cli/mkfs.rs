@@ -5,10 +5,10 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-use super::output::{self, About, Outcome, Output, escape};
+use super::output::{self, About, Bar, Outcome, Output, escape};
 use super::passphrase::Source;
 use crate::size::{format_size, parse_size};
-use crate::{Codec, FormatOptions, Options, Profile, Volume};
+use crate::{Codec, FormatOptions, Options, Profile, Volume, folders};
 
 /// Makes a varvefs volume in an image file or on a block device.
 #[derive(Debug, Parser)]
@@ -18,9 +18,12 @@ use crate::{Codec, FormatOptions, Options, Profile, Volume};
     after_help = "Example:\n  mkfs-varvefs --size 4G --compress zstd vault.img"
 )]
 pub struct Arguments {
-    /// From 32M to 16T [default: the size that the image or device has]
+    /// From 32M to 16T [default: the size that the image or device has, or what --from needs]
     #[arg(short, long, value_parser = parse_size)]
     size: Option<u64>,
+    /// Copy this folder into the volume
+    #[arg(long, value_name = "FOLDER")]
+    from: Option<PathBuf>,
     /// A name for the volume
     #[arg(short = 'L', long, default_value = "", hide_default_value = true)]
     label: String,
@@ -63,6 +66,7 @@ pub fn main() -> ExitCode {
 fn run(arguments: Arguments) -> Outcome {
     let Arguments {
         size,
+        from,
         label,
         force,
         compress,
@@ -87,7 +91,15 @@ fn run(arguments: Arguments) -> Outcome {
         store_profile,
         seed: None,
     };
-    crate::format(&image, &options).about(&image)?;
+    let bar = Bar::default();
+    match from {
+        Some(folder) => folders::format_from(&image, &options, &folder, &|stage, done, total| {
+            bar.show(stage, done, total)
+        }),
+        None => crate::format(&image, &options),
+    }
+    .about(&image)?;
+    drop(bar);
     let options = Options { passphrase: options.passphrase, ..Options::read_only() };
     let status = Volume::open(&image, &options).and_then(|volume| volume.status()).about(&image)?;
     let (size, usable) = (format_size(status.volume_bytes), format_size(status.capacity.total_bytes));

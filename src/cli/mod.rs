@@ -3,7 +3,10 @@
 mod archive;
 mod arguments;
 mod backups;
+mod extract;
 pub mod fsck;
+mod helpers;
+mod inspect;
 mod logging;
 pub mod mkfs;
 mod mounting;
@@ -17,10 +20,11 @@ mod status;
 mod target;
 mod thresholds;
 mod times;
+mod unmounting;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 use self::arguments::{Action, Arguments};
 use self::output::{About, Outcome, Output};
@@ -30,7 +34,15 @@ use crate::fuse::commands::{Command, Doomed, SecurityCommand};
 use crate::size::format_size;
 use crate::{Error, Status};
 
+/// The command lines of the three programs, for their manual pages and completions.
+pub fn programs() -> [clap::Command; 3] {
+    [Arguments::command(), mkfs::Arguments::command(), fsck::Arguments::command()]
+}
+
 pub fn main() -> ExitCode {
+    if let Some(code) = helpers::run_if_called_as_one() {
+        return code;
+    }
     let arguments = Arguments::parse();
     if !matches!(arguments.action, Action::Mount(_)) {
         logging::to_terminal();
@@ -42,9 +54,12 @@ pub fn main() -> ExitCode {
 fn run(action: Action, output: Output) -> Outcome {
     match action {
         Action::Mount(arguments) => mounting::mount(&arguments),
-        Action::Umount { directory } => mounting::umount(&directory).about(&directory),
+        Action::Umount { directory } => unmounting::umount(&directory).about(&directory),
         Action::Sync { directory } => Target(&directory).call_mounted(&Command::Sync),
-        Action::Status { target } => status::show(&Target(&target).call(&Command::Status)?, output),
+        Action::Status { target, map } => status::run(Target(&target), map, output),
+        Action::Inspect(arguments) => inspect::run(&arguments, output),
+        Action::Extract(arguments) => extract::run(&arguments, output),
+        Action::Completions { shell } => completions(shell),
         Action::Clean { target } => clean(Target(&target), output),
         Action::Scrub { directory } => scrub(Target(&directory), output),
         Action::Grow { target, size } => Target(&target).call(&Command::Grow { size_bytes: size }),
@@ -66,6 +81,15 @@ fn run(action: Action, output: Output) -> Outcome {
         }
         Action::Snapshot(action) => snapshots::run(action, output),
     }
+}
+
+fn completions(shell: clap_complete::Shell) -> Outcome {
+    let script = |mut program: clap::Command| {
+        let (name, mut script) = (program.get_name().to_owned(), Vec::new());
+        clap_complete::generate(shell, &mut program, name, &mut script);
+        String::from_utf8_lossy(&script).into_owned()
+    };
+    Output::say(programs().map(script))
 }
 
 fn clean(target: Target<'_>, output: Output) -> Outcome {

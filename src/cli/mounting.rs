@@ -1,22 +1,15 @@
-//! `varvefs mount` and `varvefs umount`.
+//! `varvefs mount`.
 
 use std::io::{PipeWriter, Read, Write};
-use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
-
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::process::{Pid, PidfdFlags, pidfd_open};
+use std::time::Duration;
 
 use super::arguments::Mount;
 use super::output::{About, Failure, Outcome};
 use super::{logging, passphrase};
 use crate::device::{Access, HostDevice};
-use crate::fuse::commands::{Command, Daemon};
-use crate::fuse::control::Client;
-use crate::fuse::{MountOptions, Mounted, table};
-use crate::segments::anchor;
-use crate::{Error, FormatOptions, Result, Volume, standby};
+use crate::fuse::{MountOptions, Mounted};
+use crate::{Error, FormatOptions, Volume, standby};
 
 /// What the daemon tells its parent when the mount is usable. Anything else is why it is not.
 const READY: &str = "\0";
@@ -27,7 +20,9 @@ const FIRST_CATCH_UP: Duration = Duration::from_secs(2);
 pub fn mount(arguments: &Mount) -> Outcome {
     let Mount { image, directory, .. } = arguments;
     let mut options = MountOptions::parse(arguments.options.iter().map(String::as_str))?;
-    if options.standby.is_required && arguments.standby.is_none() {
+    passphrase::use_file(options.passphrase_file.clone());
+    options.standby_command = arguments.standby.clone().or(options.standby_command);
+    if options.standby.is_required && options.standby_command.is_none() {
         return Err(Error::invalid("standby_required needs --standby COMMAND").into());
     }
     Mounted::prepare(directory).about(directory)?;
@@ -68,7 +63,7 @@ fn start(arguments: &Mount, options: &MountOptions) -> Outcome<Mounted> {
     });
     let absolute = absolute.about(image)?;
     logging::for_daemon(&absolute, options.log_file.as_deref(), arguments.foreground)?;
-    let (volume, link) = match &arguments.standby {
+    let (volume, link) = match &options.standby_command {
         None => (Volume::open(&absolute, &options.volume).about(image)?, None),
         Some(command) => {
             let device = Arc::new(HostDevice::open(&absolute, Access::Write).about(image)?);
@@ -113,80 +108,5 @@ fn leave_terminal() {
             rustix::stdio::dup2_stdout(&null),
             rustix::stdio::dup2_stderr(&null),
         );
-    }
-}
-
-pub fn umount(directory: &Path) -> Result<()> {
-    let mount =
-        table::mount_at(directory).ok_or_else(|| Error::invalid("no varvefs volume is mounted there"))?;
-    if mount.is_stale() {
-        log::warn!("its daemon was gone; the next mount recovers the volume");
-        return mount.unmount(true);
-    }
-    // A volume that has stopped may not even let its root be opened. It is unmounted all the same.
-    let daemon =
-        Client::connect(directory).and_then(|client| client.call::<Daemon>(&Command::Daemon, &|_, _, _| ()));
-    let process = daemon
-        .as_ref()
-        .ok()
-        .and_then(|daemon| pidfd_open(Pid::from_raw(daemon.pid as i32)?, PidfdFlags::empty()).ok());
-    unmount_patiently(&mount)?;
-    let daemon = daemon?;
-    if table::mounts().iter().any(|other| other.device == mount.device) {
-        log::warn!("the volume is still mounted in another place, so its image is not released");
-        return Ok(());
-    }
-    let has_exited = || {
-        let pause = Duration::from_millis(2);
-        match &process {
-            Some(process) => {
-                poll(&mut [PollFd::new(process, PollFlags::IN)], Timespec::try_from(pause).ok().as_ref())
-                    == Ok(1)
-            }
-            None => {
-                std::thread::sleep(pause);
-                false
-            }
-        }
-    };
-    wait_for_release(&daemon, has_exited)
-}
-
-/// A file that has been closed can stay open for a moment, in a child that was forked and has not run its program yet.
-fn unmount_patiently(mount: &table::MountEntry) -> Result<()> {
-    let deadline = Instant::now() + Duration::from_secs(2);
-    loop {
-        match mount.unmount(false) {
-            Err(error) if error.errno() == libc::EBUSY && Instant::now() < deadline => {
-                std::thread::sleep(Duration::from_millis(50));
-            }
-            result => return result,
-        }
-    }
-}
-
-/// Waits until the daemon has let go of the image, and checks that it finished its work.
-fn wait_for_release(daemon: &Daemon, has_exited: impl Fn() -> bool) -> Result<()> {
-    let start = Instant::now();
-    loop {
-        let is_gone = has_exited();
-        match HostDevice::try_open(Path::new(&daemon.image), Access::Read) {
-            // Readers share the lock, so it tells nothing of a read-only daemon.
-            Ok(_) if daemon.read_only && (is_gone || start.elapsed() > Duration::from_secs(3)) => {
-                return Ok(());
-            }
-            Ok(device) if !daemon.read_only => {
-                let is_clean = anchor::read_checkpoint(&device, &anchor::read_superblock(&device)?)?.clean;
-                let lost = || {
-                    Error::refused(
-                        libc::EIO,
-                        "unmounted, but the last changes could not be written; see the log",
-                    )
-                };
-                return if is_clean { Ok(()) } else { Err(lost()) };
-            }
-            Err(_) if is_gone => return Ok(()),
-            _ => {}
-        }
     }
 }

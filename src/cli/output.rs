@@ -5,6 +5,7 @@ use std::fmt::Write as _;
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
@@ -36,8 +37,15 @@ impl<T> About<T> for crate::Result<T> {
 
 pub fn finish(program: &str, outcome: Outcome, failure_code: u8) -> ExitCode {
     let Err(Failure(message)) = outcome else { return ExitCode::SUCCESS };
-    let _ = writeln!(io::stderr(), "{program}: {message}");
+    let _ = writeln!(io::stderr(), "{program}: {}", printable(&message));
     ExitCode::from(failure_code)
+}
+
+/// A message may quote what an image, a dump or a peer says, so it gets no control character to a terminal.
+pub fn printable(message: &str) -> String {
+    let spelt =
+        |letter: char| if letter.is_control() { letter.escape_default().to_string() } else { letter.into() };
+    message.chars().map(spelt).collect()
 }
 
 /// A name that is safe to put on a terminal: control characters and stray bytes are spelt out.
@@ -75,6 +83,11 @@ pub struct Output {
 }
 
 impl Output {
+    /// Prints lines that have no JSON form.
+    pub fn say(lines: impl IntoIterator<Item = String>) -> Outcome {
+        Self { json: false }.report(&(), lines)
+    }
+
     /// Prints the value as JSON, or else the lines. A reader that has gone away is no error.
     pub fn report(self, value: &impl Serialize, lines: impl IntoIterator<Item = String>) -> Outcome {
         let mut out = io::BufWriter::new(io::stdout().lock());
@@ -120,6 +133,17 @@ pub fn confirm(question: &str) -> bool {
 pub struct Bar(std::cell::OnceCell<ProgressBar>);
 
 impl Bar {
+    /// For work that may be long, and cannot say how far it has come.
+    pub fn spinning(stage: &str) -> Self {
+        let bar = Self::default();
+        bar.show(stage, 0, 0);
+        bar.0
+            .get()
+            .filter(|bar| !bar.is_hidden())
+            .inspect(|bar| bar.enable_steady_tick(Duration::from_millis(200)));
+        bar
+    }
+
     pub fn show(&self, stage: &str, done: u64, total: u64) {
         let bar = self.0.get_or_init(ProgressBar::no_length);
         let template = if total == 0 {

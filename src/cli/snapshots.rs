@@ -5,7 +5,7 @@ use std::path::Path;
 use serde_json::json;
 
 use super::arguments::{Auto, NamedSnapshot, Snapshot};
-use super::output::{About, Outcome, Output, confirm, escape, local_time, table, universal_time};
+use super::output::{About, Bar, Outcome, Output, confirm, escape, local_time, table, universal_time};
 use super::target::Target;
 use crate::fuse::commands::{Command, ListedDifference, ListedSnapshot};
 use crate::size::format_size;
@@ -91,6 +91,7 @@ fn rollback(image: &Path, name: &str, yes: bool, output: Output) -> Outcome {
         return Err(Error::refused(libc::ECANCELED, "nothing was rolled back; --yes does it without asking"))
             .about(image);
     }
+    let _bar = Bar::spinning("rolling back");
     snapshots.roll_back(name).and_then(|()| volume.close()).about(image)
 }
 

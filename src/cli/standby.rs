@@ -11,7 +11,7 @@ use clap::{Args, Subcommand};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde_json::json;
 
-use super::output::{About, Outcome, Output, confirm, escape, local_time, universal_time};
+use super::output::{About, Bar, Outcome, Output, confirm, escape, local_time, universal_time};
 use crate::device::{Access, HostDevice};
 use crate::format::{Checksum, Phase};
 use crate::segments::anchor;
@@ -136,7 +136,7 @@ fn promote(place: &Place, yes: bool, output: Output) -> Outcome {
     };
     let contact =
         format!("last contact with its primary: {}; {state}", time.map_or("none".into(), local_time));
-    Output { json: false }.report(&(), (!output.json).then_some(contact))?;
+    Output::say((!output.json).then_some(contact))?;
     if !caught_up && !yes && !confirm("Promote it?") {
         return Err(Error::refused(
             libc::ECANCELED,
@@ -144,7 +144,9 @@ fn promote(place: &Place, yes: bool, output: Output) -> Outcome {
         ))
         .about(path);
     }
+    let bar = Bar::spinning("promoting");
     let generation = image.promote().about(path)?;
+    drop(bar);
     let value =
         json!({ "generation": generation, "last_contact": time.map(universal_time), "caught_up": caught_up });
     output.report(&value, [format!("{} is now a primary, of generation {generation}", escape(path))])

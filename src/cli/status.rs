@@ -1,102 +1,128 @@
 //! `varvefs status`.
 
-use super::output::{Outcome, Output, escape, table};
-use super::thresholds::describe;
-use crate::size::format_size;
-use crate::{Gauge, StandbyState, Status, Thresholds};
+use serde::Serialize;
 
-pub fn show(status: &Status, output: Output) -> Outcome {
-    let capacity = status.capacity;
-    let used_bytes = capacity.total_bytes - capacity.free_bytes;
-    let state = match (status.failed, status.read_only) {
-        (true, _) => "stopped by a failure, and read-only; see the log",
-        (false, true) => "read-only",
-        (false, false) => "writable",
+use super::output::{Outcome, Output, escape, table};
+use super::target::Target;
+use super::thresholds::describe;
+use crate::fuse::commands::Command;
+use crate::size::format_size;
+use crate::volume::status::MapCell;
+use crate::{Capacity, Gauge, StandbyState, Status, Thresholds};
+
+const MAP_COLUMNS: usize = 64;
+const EIGHTHS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
+
+#[derive(Serialize)]
+struct Report {
+    #[serde(flatten)]
+    status: Status,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    map: Option<Vec<MapCell>>,
+}
+
+pub fn run(target: Target<'_>, with_map: bool, output: Output) -> Outcome {
+    let report = Report {
+        status: target.call(&Command::Status)?,
+        map: with_map.then(|| target.call(&Command::Map)).transpose()?,
     };
+    let map = report.map.iter().flat_map(|map| draw(map, report.status.segment_bytes.into()));
+    output.report(&report, overview(&report.status).into_iter().chain(map))
+}
+
+fn draw(map: &[MapCell], segment_bytes: u64) -> Vec<String> {
+    let mark = |cell: &MapCell| match cell.live_bytes * 8 / (u64::from(cell.segments) * segment_bytes) {
+        _ if cell.free_segments == cell.segments => '·',
+        eighths => EIGHTHS[eighths.min(7) as usize],
+    };
+    let width_bytes = map.first().map_or(0, |cell| u64::from(cell.segments) * segment_bytes);
+    let legend =
+        format!("each mark is {}: · free, ▁ to █ an eighth to all of it live", format_size(width_bytes));
+    let rows =
+        map.chunks(MAP_COLUMNS).map(|row| [row[0].first_segment.to_string(), row.iter().map(mark).collect()]);
+    std::iter::once(String::new())
+        .chain(table(std::iter::once(["segment".into(), legend]).chain(rows)))
+        .collect()
+}
+
+type Line = (&'static str, String);
+
+fn space(status: &Status) -> [Line; 8] {
+    let Capacity { total_bytes, free_bytes, files, .. } = status.capacity;
+    let used_bytes = total_bytes - free_bytes;
     let freeing = if status.freeing { "; deleted data is still being freed" } else { "" };
-    let rows = [
-        ("volume", format!("{} {}", status.id, status.label)),
-        ("state", state.to_owned()),
+    let (held, segment) = (format_size(status.snapshot_bytes), format_size(status.segment_bytes.into()));
+    [
         (
             "size",
             format!(
                 "{}, of which files can use {}",
                 format_size(status.volume_bytes),
-                format_size(capacity.total_bytes)
+                format_size(total_bytes)
             ),
         ),
-        (
-            "used",
-            format!("{} ({}%)", format_size(used_bytes), used_bytes * 100 / capacity.total_bytes.max(1)),
-        ),
-        ("free", format_size(capacity.free_bytes)),
-        ("live data", format!("{} in {} files", format_size(status.live_bytes), capacity.files)),
-        (
-            "snapshots",
-            format!(
-                "{} that only the {} snapshots hold",
-                format_size(status.snapshot_bytes),
-                status.snapshots
-            ),
-        ),
+        ("used", format!("{} ({}%)", format_size(used_bytes), used_bytes * 100 / total_bytes.max(1))),
+        ("free", format_size(free_bytes)),
+        ("live data", format!("{} in {files} files", format_size(status.live_bytes))),
+        ("snapshots", format!("{held} that only the {} snapshots hold", status.snapshots)),
         (
             "archive",
             format!("{} of the live data, in intermediate storage", format_size(status.archive_bytes)),
         ),
         ("reclaimable", format!("{}{freeing}", format_size(status.reclaimable_bytes))),
-        (
-            "segments",
-            format!(
-                "{} of {} free, {} each",
-                status.free_segments,
-                status.segments,
-                format_size(status.segment_bytes.into())
-            ),
-        ),
-        (
-            "cleaner",
-            format!(
-                "has read {}, beside {} written in all",
-                format_size(status.cleaner_read_bytes),
-                format_size(status.written_bytes)
-            ),
-        ),
-        (
-            "purge",
-            format!(
-                "{} pending{}; snapshots still hold {}",
-                format_size(status.purge_pending_bytes),
-                if status.purge_rewriting { ", and a raise is being rewritten" } else { "" },
-                format_size(status.purge_held_bytes)
-            ),
-        ),
+        ("segments", format!("{} of {} free, {segment} each", status.free_segments, status.segments)),
+    ]
+}
+
+fn activity(status: &Status) -> [Line; 4] {
+    let [read, written, pending, held, missing] = [
+        status.cleaner_read_bytes,
+        status.written_bytes,
+        status.purge_pending_bytes,
+        status.purge_held_bytes,
+        status.reload_bytes,
+    ]
+    .map(format_size);
+    let rewriting = if status.purge_rewriting { ", and a raise is being rewritten" } else { "" };
+    let reload = match status.reload_files {
+        0 => "nothing to load".into(),
+        files => format!("{missing} in {files} files still to load"),
+    };
+    [
+        ("cleaner", format!("has read {read}, beside {written} written in all")),
+        ("purge", format!("{pending} pending{rewriting}; snapshots still hold {held}")),
+        ("reload", reload),
+        ("standby", standby(status)),
+    ]
+}
+
+fn settings(status: &Status) -> impl Iterator<Item = Line> {
+    let thresholds = [(Gauge::Free, status.thresholds), (Gauge::Archive, status.archive_thresholds)]
+        .into_iter()
+        .filter(|(_, set)| *set != Thresholds::default());
+    [
         (
             "purge-class",
             format!("from any part of {}, with {} passes", status.purge_profile, status.purge_passes),
         ),
-        (
-            "reload",
-            if status.reload_files == 0 {
-                "nothing to load".into()
-            } else {
-                format!("{} in {} files still to load", format_size(status.reload_bytes), status.reload_files)
-            },
-        ),
-        ("standby", standby(status)),
         ("encrypted", if status.encrypted { "yes" } else { "no" }.to_owned()),
         ("compression", format!("{:?}", status.compression).to_lowercase()),
-    ];
-    let thresholds = [(Gauge::Free, status.thresholds), (Gauge::Archive, status.archive_thresholds)]
-        .into_iter()
-        .filter(|(_, set)| *set != Thresholds::default());
-    let thresholds = thresholds.map(|(gauge, set)| ("thresholds", describe(gauge, set)));
-    let scratch = status.unrecoverable.iter().map(|path| ("unrecoverable", escape(path)));
-    output.report(
-        status,
-        table(
-            rows.into_iter().chain(thresholds).chain(scratch).map(|(name, value)| [name.to_owned(), value]),
-        ),
-    )
+    ]
+    .into_iter()
+    .chain(thresholds.map(|(gauge, set)| ("thresholds", describe(gauge, set))))
+    .chain(status.unrecoverable.iter().map(|path| ("unrecoverable", escape(path))))
+}
+
+fn overview(status: &Status) -> Vec<String> {
+    let state = match (status.failed, status.read_only) {
+        (true, _) => "stopped by a failure, and read-only; see the log",
+        (false, true) => "read-only",
+        (false, false) => "writable",
+    };
+    let heading =
+        [("volume", format!("{} {}", status.id, escape(&status.label))), ("state", state.to_owned())];
+    let lines = heading.into_iter().chain(space(status)).chain(activity(status)).chain(settings(status));
+    table(lines.map(|(name, value)| [name.to_owned(), value]))
 }
 
 fn standby(status: &Status) -> String {

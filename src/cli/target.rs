@@ -63,7 +63,7 @@ impl Target<'_> {
                     }
                     error => error,
                 })?;
-        let bar = Bar::default();
+        let bar = if command.writes() { Bar::spinning("working") } else { Bar::default() };
         let progress = |stage, done, total| bar.show(stage, done, total);
         let context = Context {
             volume: &volume,

@@ -104,7 +104,7 @@ pub fn describe(gauge: Gauge, thresholds: Thresholds) -> String {
 /// Holds nothing open between two looks, so it neither blocks an unmount nor resists a signal.
 fn wait(directory: &Path, archive: bool, output: Output) -> Outcome {
     let (gauge, thresholds) = chosen(&Target(directory).call_mounted(&Command::Status)?, archive);
-    if thresholds.warning_bytes.max(thresholds.critical_bytes) == 0 {
+    if !thresholds.is_on() {
         return Err(Error::invalid("no threshold is set; varvefs thresholds set does that")).about(directory);
     }
     let mut seen = None;

@@ -34,6 +34,12 @@ pub struct HostDevice {
     scattered: Option<Scattered>,
 }
 
+/// Makes the name of a new file durable.
+pub fn flush_folder_of(path: &Path) -> io::Result<()> {
+    File::open(path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new(".")))?
+        .sync_all()
+}
+
 impl HostDevice {
     fn new(file: File, is_block_device: bool) -> Self {
         // These two write in place, and must commit their own journal to mark an extent as written.
@@ -88,8 +94,7 @@ impl HostDevice {
             .mode(0o600)
             .open(path)
             .map_err(Error::device("create it"))?;
-        let folder = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        File::open(folder).and_then(|folder| folder.sync_all()).map_err(Error::device("flush its folder"))
+        flush_folder_of(path).map_err(Error::device("flush its folder"))
     }
 
     /// Opens it for reading with no lock, for what does not change under a mount.

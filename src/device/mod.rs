@@ -7,7 +7,7 @@ mod simulated;
 use std::io;
 use std::ops::Range;
 
-pub use host::{Access, HostDevice};
+pub use host::{Access, HostDevice, flush_folder_of};
 use serde::{Deserialize, Serialize};
 pub use simulated::{Event, Fault, SimulatedDisk};
 

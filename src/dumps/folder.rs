@@ -7,6 +7,7 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use super::shelf::{self, CLAIMED, Shelf, Upload, WHOLE};
+use crate::device::flush_folder_of;
 
 pub(super) struct Folder(pub PathBuf);
 
@@ -17,10 +18,6 @@ struct Partial {
 
 fn is_at(file: &File, path: &Path) -> bool {
     file.metadata().is_ok_and(|held| path.metadata().is_ok_and(|named| named.ino() == held.ino()))
-}
-
-fn flush_folder_of(path: &Path) -> io::Result<()> {
-    path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
 }
 
 impl Folder {

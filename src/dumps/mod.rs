@@ -145,6 +145,11 @@ impl Dumps {
         Ok(numbers)
     }
 
+    /// Fails unless every segment that a backup builds on is here.
+    pub(crate) fn require_chain(&self, backup: &Source) -> Result<()> {
+        backup.segment().chain().into_iter().try_for_each(|id| self.segment(id).map(drop))
+    }
+
     /// Whether they are of an encrypted volume.
     pub fn is_encrypted(&self) -> Result<bool> {
         Ok(self.newest_header()?.is_some_and(|header| header.superblock.wrapped_key.is_some()))

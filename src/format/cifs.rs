@@ -140,3 +140,9 @@ pub struct Thresholds {
     /// After a warning there is no other of its sort until the amount is back beyond this.
     pub reenable_bytes: u64,
 }
+
+impl Thresholds {
+    pub(crate) fn is_on(&self) -> bool {
+        self.warning_bytes.max(self.critical_bytes) > 0
+    }
+}

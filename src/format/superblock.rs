@@ -93,6 +93,12 @@ impl Superblock {
         ))
     }
 
+    /// The volume's id, as people read it.
+    pub fn uuid(&self) -> String {
+        let digits = format!("{:032x}", u128::from_be_bytes(self.volume_id));
+        [0..8, 8..12, 12..16, 16..20, 20..32].map(|part| &digits[part]).join("-")
+    }
+
     pub fn is_valid(&self) -> bool {
         self.geometry.is_valid() && self.label.len() <= MAX_LABEL_BYTES
     }

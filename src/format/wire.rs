@@ -87,7 +87,10 @@ pub fn decode_slots<'a, T: Deserialize<'a> + Copy, const N: usize>(
     bytes: &'a [u8],
 ) -> Result<Box<[Option<T>; N]>, DecodeError> {
     let mut slots = Box::new([None; N]);
-    for (slot, value) in decode::<Vec<(u8, T)>>(what, bytes)? {
+    let mut reader = postcard::Deserializer::from_bytes(bytes);
+    // Each slot takes at least a byte, so a false count soon runs out of them.
+    for _ in 0..u64::deserialize(&mut reader).map_err(|_| DecodeError(what))? {
+        let (slot, value) = <(u8, T)>::deserialize(&mut reader).map_err(|_| DecodeError(what))?;
         *slots.get_mut(usize::from(slot)).ok_or(DecodeError(what))? = Some(value);
     }
     Ok(slots)

@@ -15,6 +15,7 @@ use super::nodes::{Node, Nodes, Role};
 use super::offload::Offload;
 use super::polling::Polling;
 use super::{hidden, invalidator, survive_panic};
+use crate::threads::spawn;
 use crate::volume::Notice;
 use crate::{Caller, Error, FileId, FileKind, NewFile, RenameMode, Result, Stat, Volume};
 
@@ -84,7 +85,7 @@ impl Bridge {
         jobs: Jobs,
         notices: Sender<Notice>,
         syncs_directories: bool,
-    ) -> std::io::Result<Self> {
+    ) -> Result<Self> {
         let (reads, flushes, waits) = (Offload::new("read")?, Offload::new("fsync")?, Offload::new("wait")?);
         Ok(Self {
             volume: volume.for_kernel(),
@@ -129,7 +130,7 @@ impl Bridge {
     /// Answers a request on a thread of its own. If none can be started, the reply is dropped, which says EIO.
     pub fn aside(&self, answer: impl FnOnce(&Self) + Send + 'static) {
         let bridge = Self { is_aside: true, ..self.clone() };
-        let _ = std::thread::Builder::new().name("load".into()).spawn(move || answer(&bridge));
+        let _ = spawn("load", move || answer(&bridge));
     }
 
     /// Answers in place unless [`Self::must_load`] says that this could hold up other requests.

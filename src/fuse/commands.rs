@@ -9,12 +9,17 @@ pub use super::archive_commands::{ArchiveCommand, Reach};
 pub use super::record_commands::{Classified, ListedSave, RecordCommand};
 pub use super::security_commands::{Doomed, ListedExpungement, SecurityCommand};
 use crate::check::{self, Progress};
+use crate::volume::status;
 use crate::{Caller, DifferenceKind, Error, FileId, Gauge, Result, Retention, Thresholds, Timestamp, Volume};
+
+/// A map of so many fits on a terminal.
+const MAP_CELLS: usize = 1024;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Command {
     Daemon,
     Status,
+    Map,
     Sync,
     Clean,
     Scrub,
@@ -35,9 +40,7 @@ pub enum Command {
 /// The process that serves a mount.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Daemon {
-    pub image: OsString,
     pub pid: u32,
-    pub read_only: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -72,6 +75,7 @@ impl Command {
             self,
             Self::Daemon
                 | Self::Status
+                | Self::Map
                 | Self::ListSnapshots
                 | Self::Diff { .. }
                 | Self::Retention
@@ -88,6 +92,7 @@ impl Command {
             self,
             Self::Daemon
                 | Self::Status
+                | Self::Map
                 | Self::Sync
                 | Self::ListSnapshots
                 | Self::Retention
@@ -123,6 +128,7 @@ pub fn execute(context: &Context<'_>, command: Command) -> Result<Value> {
     match command {
         Command::Daemon => json(Ok(context.daemon)),
         Command::Status => json(volume.status()),
+        Command::Map => json(volume.transact(|tx| Ok(status::map(tx, MAP_CELLS)))),
         Command::Sync => json(volume.sync()),
         Command::Clean => json(volume.clean()),
         Command::Scrub => json(check::scrub(volume, context.progress)),

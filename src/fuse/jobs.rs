@@ -12,6 +12,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::commands::{self, Context, Daemon};
 use super::control::{Answer, Piece, RECEIVE, SEND};
 use super::invalidator;
+use crate::threads::spawn;
 use crate::volume::Notice;
 use crate::{Caller, Error, FileId, Volume};
 
@@ -124,19 +125,13 @@ impl Jobs {
                     state.is_awaited = false;
                     state.send(reply);
                 };
-                state.is_awaited = std::thread::Builder::new().name("control".into()).spawn(wait).is_ok();
+                state.is_awaited = spawn("control", wait).is_ok();
             }
             _ => reply.error(Errno::EINVAL),
         }
     }
 
-    fn start(
-        &self,
-        caller: Caller,
-        directory: FileId,
-        request: Vec<u8>,
-        job: Arc<Job>,
-    ) -> std::io::Result<()> {
+    fn start(&self, caller: Caller, directory: FileId, request: Vec<u8>, job: Arc<Job>) -> crate::Result<()> {
         let (volume, daemon, notices) =
             (self.volume.acting_as(caller), self.daemon.clone(), self.notices.clone());
         let work = move || {
@@ -168,6 +163,6 @@ impl Jobs {
             (state.answer, state.is_running) = (Some((encode(&answer), 0)), false);
             job.answered.notify_all();
         };
-        std::thread::Builder::new().name("control".into()).spawn(work).map(drop)
+        spawn("control", work).map(drop)
     }
 }

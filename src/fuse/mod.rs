@@ -24,7 +24,7 @@ mod security_commands;
 mod session;
 pub mod table;
 
-pub use options::MountOptions;
+pub use options::{KNOWN_OPTIONS, MountOptions};
 pub use session::Mounted;
 
 /// A panic would end its thread for good, and leave the mount hanging. The reply that it drops says EIO.

@@ -9,6 +9,9 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::Sender;
 
+use crate::Result;
+use crate::threads::spawn;
+
 const THREADS: usize = 8;
 const SLOW: Duration = Duration::from_micros(500);
 
@@ -32,12 +35,12 @@ fn timed<R>(mean: &AtomicU64, job: impl FnOnce() -> R) -> R {
 }
 
 impl Offload {
-    pub fn new(name: &str) -> std::io::Result<Self> {
+    pub fn new(name: &str) -> Result<Self> {
         let (jobs, queue) = crossbeam_channel::unbounded::<Job>();
         for _ in 0..THREADS {
             let queue = queue.clone();
             let serve = move || queue.into_iter().for_each(super::survive_panic);
-            std::thread::Builder::new().name(name.into()).spawn(serve)?;
+            spawn(name, serve)?;
         }
         Ok(Self { jobs, nanoseconds: Arc::default() })
     }

@@ -1,5 +1,6 @@
 //! The options of `varvefs mount -o`.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use crate::size::parse_size;
 use crate::{AccessTimes, Dumps, Error, Options, Policy, Result, standby};
 
 const MIN_CACHE_BYTES: u64 = 1 << 20;
-const KNOWN: &str = "ro, rw, allow_other, allow_root, suid, dev, exec and their no- forms, noatime, relatime, strictatime, sync, dirsync, cache=SIZE, nopoll, cleaner=greedy, dumps=DUMPS, standby_timeout=SECONDS, standby_required and log=FILE";
+pub const KNOWN_OPTIONS: &str = "ro, rw, allow_other, allow_root, suid, dev, exec and their no- forms, noatime, relatime, strictatime, sync, dirsync, cache=SIZE, nopoll, cleaner=greedy, dumps=DUMPS, passphrase_file=FILE, standby=COMMAND, standby_timeout=SECONDS, standby_required and log=FILE";
 
 #[derive(Debug, Clone)]
 pub struct MountOptions {
@@ -17,6 +18,9 @@ pub struct MountOptions {
     pub polls: bool,
     pub standby: standby::Settings,
     pub log_file: Option<PathBuf>,
+    /// These two stand in for the flags of the same names, which /etc/fstab cannot give.
+    pub passphrase_file: Option<PathBuf>,
+    pub standby_command: Option<OsString>,
     pub(super) users: SessionACL,
     /// Of two that contradict each other, only the later is here.
     pub(super) kernel: Vec<MountOption>,
@@ -29,6 +33,8 @@ impl Default for MountOptions {
             polls: true,
             standby: standby::Settings::default(),
             log_file: None,
+            passphrase_file: None,
+            standby_command: None,
             users: SessionACL::Owner,
             kernel: Vec::new(),
         }
@@ -96,6 +102,11 @@ impl MountOptions {
                 );
             }
             ("dumps", Some(location)) => self.volume.dumps = Some(Dumps::open(location)?.location().into()),
+            ("passphrase_file", Some(path)) => self.passphrase_file = Some(path.into()),
+            ("standby", Some(command)) => self.standby_command = Some(command.into()),
+            ("remount", None) => {
+                return Err(Error::invalid("a mount cannot be changed; unmount it, and mount it again"));
+            }
             ("log", Some(path)) => self.log_file = Some(path.into()),
             ("cache" | "cache_size", Some(size)) => match parse_size(size)? {
                 bytes if bytes < MIN_CACHE_BYTES => {
@@ -106,14 +117,15 @@ impl MountOptions {
             // These are for mount(8), or ask for what we do anyway.
             (
                 "" | "defaults" | "auto" | "noauto" | "user" | "nouser" | "users" | "owner" | "group"
-                | "nofail" | "_netdev",
+                | "nofail" | "_netdev" | "loop" | "silent" | "loud",
                 _,
             ) => {}
             ("default_permissions" | "acl" | "user_xattr" | "nodiratime" | "lazytime" | "comment", _) => {}
+            ("diratime" | "nolazytime" | "nomand", None) => {}
             (name, _) if name.starts_with("x-") || name.starts_with("X-") => {}
             _ => {
                 return Err(Error::invalid(format!(
-                    "unknown mount option {option:?}; the options are {KNOWN}"
+                    "unknown mount option {option:?}; the options are {KNOWN_OPTIONS}"
                 )));
             }
         }

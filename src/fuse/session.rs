@@ -13,6 +13,7 @@ use super::commands::Daemon;
 use super::jobs::Jobs;
 use super::{MountOptions, invalidator, table};
 use crate::standby::Link;
+use crate::threads::spawn;
 use crate::{AccessTimes, Error, Reloader, Result, Volume, Workers};
 
 const DEVICE: &str = "/dev/fuse";
@@ -29,14 +30,6 @@ pub struct Mounted {
     link: Option<Link>,
     directory: PathBuf,
     end: Receiver<End>,
-}
-
-fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
-    std::thread::Builder::new()
-        .name(name.into())
-        .spawn(work)
-        .map(drop)
-        .map_err(Error::device("start a thread"))
 }
 
 fn config(image: &Path, options: &MountOptions) -> Config {
@@ -96,8 +89,7 @@ impl Mounted {
             Ok(())
         })?;
         let workers = (Reloader::start(&volume)?, Workers::start(&volume)?);
-        let daemon =
-            Daemon { image: image.into(), pid: std::process::id(), read_only: options.volume.read_only };
+        let daemon = Daemon { pid: std::process::id() };
         let shared = Arc::new(Shared::default());
         let adapter = Bridge::new(
             &volume,
@@ -105,9 +97,8 @@ impl Mounted {
             Jobs::new(&volume, daemon, notices.clone()),
             notices,
             options.syncs_directories(),
-        );
-        let session = adapter.and_then(|adapter| Session::new(adapter, &directory, &config(image, options)));
-        let session = session.map_err(|error| {
+        )?;
+        let session = Session::new(adapter, &directory, &config(image, options)).map_err(|error| {
             Error::refused(
                 libc::EIO,
                 format!("cannot mount on it: {}", error.to_string().trim().replace('\n', "; ")),

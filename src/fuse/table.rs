@@ -15,6 +15,8 @@ use crate::{Error, Result};
 pub struct MountEntry {
     pub directory: PathBuf,
     pub device: u64,
+    pub image: PathBuf,
+    pub read_only: bool,
 }
 
 /// Undoes the octal escapes of `/proc/self/mountinfo`.
@@ -35,10 +37,16 @@ pub fn mounts() -> Vec<MountEntry> {
     let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
     let entry = |line: &[u8]| {
         let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-        let kind = fields.iter().skip(6).skip_while(|field| **field != b"-").nth(1)?;
+        let dash = 6 + fields.iter().skip(6).position(|field| *field == b"-")?;
+        let &[kind, source, options, ..] = &fields[dash + 1..] else { return None };
         let (major, minor) = str::from_utf8(fields[2]).ok()?.split_once(':')?;
         let device = rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?);
-        (*kind == b"fuse.varvefs").then(|| MountEntry { directory: unescape(fields[4]), device })
+        (kind == b"fuse.varvefs").then(|| MountEntry {
+            directory: unescape(fields[4]),
+            device,
+            image: unescape(source),
+            read_only: options.starts_with(b"ro"),
+        })
     };
     table.split(|&byte| byte == b'\n').filter_map(entry).collect()
 }
@@ -69,6 +77,13 @@ impl MountEntry {
     /// Whether the daemon is gone. Unlike `stat`, `statfs` is never answered from the kernel's cache.
     pub fn is_stale(&self) -> bool {
         matches!(rustix::fs::statfs(&self.directory), Err(Errno::NOTCONN | Errno::CONNABORTED))
+    }
+
+    /// Ends the connection to the daemon, which then closes the volume, and unmounts. Only root may.
+    pub fn abort(&self, detach: bool) -> Result<()> {
+        let flags = UnmountFlags::FORCE | if detach { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+        rustix::mount::unmount(&self.directory, flags)
+            .map_err(|errno| Error::device("unmount it")(errno.into()))
     }
 
     /// With `detach` it succeeds while files are open, which then keep the daemon busy or get errors.

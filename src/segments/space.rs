@@ -231,11 +231,6 @@ impl Space {
         self.to_purge.iter().copied().filter(|segment| self.free.contains(segment))
     }
 
-    /// The live bytes in purge-class segments.
-    pub fn secret_bytes(&self) -> u64 {
-        self.segments.iter().filter(|record| record.secret).map(|record| u64::from(record.live_bytes)).sum()
-    }
-
     /// Whether anything purge-class has been met since the mount.
     pub fn has_secrets(&self) -> bool {
         self.has_secrets
@@ -396,11 +391,6 @@ impl Space {
 
     fn is_emptied(record: &Segment) -> bool {
         record.live_bytes == 0 && matches!(record.state, State::Full | State::Stuck)
-    }
-
-    /// Whether the usage table is out of date.
-    pub fn has_changed(&self) -> bool {
-        !self.changed.is_empty()
     }
 
     /// How many segments the next checkpoint will free.

@@ -10,8 +10,8 @@ use super::link::{Session, out_of_turn};
 use super::mirror::{MAX_WRITE_BYTES, Shipping};
 use crate::device::StandbyState;
 use crate::format::{
-    ANCHOR_BYTES, Address, CHUNK_BYTES, Checksum, Order, PAGE_BYTES, Reply, SegmentNumber,
-    Standing, random_bytes,
+    ANCHOR_BYTES, Address, CHUNK_BYTES, Checksum, Order, PAGE_BYTES, Reply, SegmentNumber, Standing,
+    random_bytes,
 };
 use crate::segments::{Reader, anchor};
 use crate::volume::classified::purge;

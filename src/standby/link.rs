@@ -3,7 +3,6 @@
 use std::io::{self, ErrorKind};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, select};
@@ -14,6 +13,7 @@ use super::{catch_up, tail, wire};
 use crate::device::{Device, StandbyState};
 use crate::format::{Order, Reply, Standing};
 use crate::segments::anchor;
+use crate::threads::{Background, Running, spawn};
 use crate::{Error, Options, Result, Volume};
 
 /// ssh may take this long to connect, whatever the timeout.
@@ -45,12 +45,8 @@ pub(super) struct Session {
     connection: Connection,
     /// Ends with why the connection did.
     replies: Receiver<Result<Reply>>,
-    stopped: Receiver<()>,
+    running: Running,
     _pinging: Sender<()>,
-}
-
-fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
-    std::thread::Builder::new().name(name.into()).spawn(work).map_err(Error::device("start a thread"))
 }
 
 fn lost(reason: impl Into<String>) -> Error {
@@ -90,7 +86,7 @@ fn listen(mirror: &Mirror, stream: &UnixStream, replies: &Sender<Result<Reply>>)
 }
 
 impl Session {
-    fn start(mirror: &Arc<Mirror>, connector: &Connector, stopped: &Receiver<()>) -> Result<Self> {
+    fn start(mirror: &Arc<Mirror>, connector: &Connector, running: &Running) -> Result<Self> {
         let superblock = Box::new(anchor::read_superblock(&*mirror.local)?);
         let connection = connector().map_err(Error::device("run its command"))?;
         let stream = connection.stream.try_clone().map_err(Error::device("connect"))?;
@@ -111,7 +107,7 @@ impl Session {
             standing: (None, false),
             connection,
             replies,
-            stopped: stopped.clone(),
+            running: running.clone(),
             _pinging: pinging,
         };
         let (listener, pinger) = (mirror.clone(), mirror.clone());
@@ -167,7 +163,7 @@ impl Session {
     pub fn reply(&self) -> Result<Reply> {
         select! {
             recv(self.replies) -> reply => reply.unwrap_or_else(|_| Err(lost("the connection has ended"))),
-            recv(self.stopped) -> _ => Err(Error::Stopped),
+            recv(self.running.ended()) -> _ => Err(Error::Stopped),
         }
     }
 
@@ -213,8 +209,7 @@ impl Drop for Session {
 /// Keeps a standby connected. Dropping this ends the connection, so the volume is closed first.
 pub struct Link {
     mirror: Arc<Mirror>,
-    running: Option<Sender<()>>,
-    thread: Option<JoinHandle<()>>,
+    _thread: Background,
 }
 
 impl Link {
@@ -224,19 +219,12 @@ impl Link {
     }
 }
 
-impl Drop for Link {
-    fn drop(&mut self) {
-        self.running = None;
-        self.thread.take().into_iter().for_each(|thread| drop(thread.join()));
-    }
-}
-
 fn keep_connected(
     mirror: &Arc<Mirror>,
     volume: &Volume,
     connector: &Connector,
     mut session: Result<Session>,
-    stopped: &Receiver<()>,
+    running: &Running,
     max_pause: Duration,
 ) {
     let (mut pause, mut reported) = (FIRST_PAUSE, None);
@@ -256,10 +244,10 @@ fn keep_connected(
         }
         mirror.health.lock().problem = Some(reported.insert(problem).clone());
         pause = if start.elapsed() > max_pause { FIRST_PAUSE } else { 2 * pause }.min(max_pause);
-        if stopped.recv_timeout(pause) != Err(RecvTimeoutError::Timeout) {
+        if !running.sleep(pause) {
             return;
         }
-        session = Session::start(mirror, connector, stopped);
+        session = Session::start(mirror, connector, running);
     }
 }
 
@@ -276,16 +264,17 @@ pub fn open(
     anchor::check_role(&*local, true)?;
     let superblock = anchor::unlock(anchor::read_superblock(&*local)?, options.passphrase.as_ref())?;
     let checkpoint = anchor::read_checkpoint(&*local, &superblock)?;
-    let (mirror, (running, stopped)) =
-        (Arc::new(Mirror::new(local, settings.timeout, settings.is_required)), crossbeam_channel::bounded(0));
+    let (mirror, thread) =
+        (Arc::new(Mirror::new(local, settings.timeout, settings.is_required)), Background::new());
     let shipped = mirror.line.lock().role.shipped.clone();
     let may_be_ahead = anchor::may_be_behind(&*mirror.local);
-    let session = Session::start(&mirror, &connector, &stopped).and_then(|mut session| match may_be_ahead {
-        true => tail::fetch(&mut session, superblock, &checkpoint)
-            .map_err(|error| session.explain(error))
-            .map(|()| session),
-        false => Ok(session),
-    });
+    let session =
+        Session::start(&mirror, &connector, thread.running()).and_then(|mut session| match may_be_ahead {
+            true => tail::fetch(&mut session, superblock, &checkpoint)
+                .map_err(|error| session.explain(error))
+                .map(|()| session),
+            false => Ok(session),
+        });
     // A standby that has worked before, and has nothing that we lack, can be waited for in the background.
     if let Err(error) = &session
         && (may_be_ahead || shipped.is_empty() || error.errno() == libc::EPERM)
@@ -299,8 +288,8 @@ pub fn open(
     }
     let volume = Volume::open_device(mirror.clone(), options)?;
     let (shared, own) = (mirror.clone(), volume.clone());
-    let thread = spawn("standby", move || {
-        keep_connected(&shared, &own, &connector, session, &stopped, settings.max_pause)
+    let thread = thread.with("standby", move |running| {
+        keep_connected(&shared, &own, &connector, session, running, settings.max_pause)
     })?;
-    Ok((volume, Link { mirror, running: Some(running), thread: Some(thread) }))
+    Ok((volume, Link { mirror, _thread: thread }))
 }

@@ -32,7 +32,7 @@ pub(crate) mod options;
 pub(crate) mod paths;
 mod retention;
 pub(crate) mod snapshots;
-mod status;
+pub(crate) mod status;
 pub(crate) mod stored;
 pub(crate) mod thresholds;
 mod transaction;

@@ -111,9 +111,33 @@ pub(super) fn capacity(tx: &Transaction<'_>) -> Capacity {
     }
 }
 
-fn uuid(bytes: [u8; 16]) -> String {
-    let digits = format!("{:032x}", u128::from_be_bytes(bytes));
-    [0..8, 8..12, 12..16, 16..20, 20..32].map(|part| &digits[part]).join("-")
+/// How full some neighbouring segments are.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MapCell {
+    pub first_segment: u32,
+    pub segments: u32,
+    pub free_segments: u32,
+    pub live_bytes: u64,
+}
+
+/// All segments, in at most `cells` equal groups.
+pub(crate) fn map(tx: &Transaction<'_>, cells: usize) -> Vec<MapCell> {
+    let (all, space) = (tx.store.log().geometry().segments(), tx.store.log().space());
+    let width = all.len().div_ceil(cells).next_power_of_two();
+    let empty = |first_segment: u32| {
+        let segments = (all.end - first_segment).min(width as u32);
+        MapCell { first_segment, segments, free_segments: segments, live_bytes: 0 }
+    };
+    let mut map: Vec<MapCell> = all.clone().step_by(width).map(empty).collect();
+    for (segment, live_bytes) in space.fill() {
+        if let Some((cell, live_bytes)) =
+            map.get_mut((segment.0 - all.start) as usize / width).zip(live_bytes)
+        {
+            cell.free_segments = cell.free_segments.saturating_sub(1);
+            cell.live_bytes += u64::from(live_bytes);
+        }
+    }
+    map
 }
 
 fn unrecoverable(tx: &mut Transaction<'_>) -> Result<Vec<String>> {
@@ -143,7 +167,7 @@ pub(super) fn status(tx: &mut Transaction<'_>) -> Result<Status> {
         (geometry.segments().len() - space.free_count()) as u64 * u64::from(geometry.segment_bytes);
     Ok(Status {
         label: superblock.label.clone(),
-        id: uuid(superblock.volume_id),
+        id: superblock.uuid(),
         owner_uid: superblock.owner_uid,
         volume_bytes: geometry.volume_bytes,
         capacity: capacity(tx),

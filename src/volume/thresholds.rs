@@ -58,10 +58,6 @@ impl Monitor {
         Ok(Self { gauge, thresholds, last: None, is_standing: false, is_delivered: false })
     }
 
-    fn is_on(&self) -> bool {
-        self.thresholds.warning_bytes.max(self.thresholds.critical_bytes) > 0
-    }
-
     fn observe(&mut self, bytes: u64) {
         let (Thresholds { warning_bytes, critical_bytes, reenable_bytes }, gauge) =
             (self.thresholds, self.gauge);
@@ -98,13 +94,13 @@ impl Monitor {
 
 pub(super) fn observe_free(tx: &mut Transaction<'_>) {
     let monitor = &mut tx.memory.monitors[Gauge::Free as usize];
-    if monitor.is_on() {
+    if monitor.thresholds.is_on() {
         monitor.observe(room::free_content_bytes(tx.store));
     }
 }
 
 pub(crate) fn observe_archive(tx: &mut Transaction<'_>) -> Result<()> {
-    if tx.memory.monitors[Gauge::Archive as usize].is_on() {
+    if tx.memory.monitors[Gauge::Archive as usize].thresholds.is_on() {
         let bytes = packing::occupancy(tx)?;
         tx.memory.monitors[Gauge::Archive as usize].observe(bytes);
     }

@@ -2,16 +2,14 @@
 //!
 //! They only do early what an operation would otherwise do for itself, apart from the timer's commits.
 
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant, SystemTime};
-
-use crossbeam_channel::{Receiver, Sender, TryRecvError, select};
 
 use super::Volume;
 use super::classified::purge;
 use super::stored::packing;
 use crate::cleaner::{Outcome, Policy, Victim};
 use crate::segments::Candidate;
+use crate::threads::{Background, Running};
 use crate::tree::room::{self, Tier};
 use crate::{Error, Result};
 
@@ -26,48 +24,18 @@ const MAX_UTILISATION: f64 = 0.9;
 
 /// The background threads of a volume. Dropping this ends them.
 pub struct Workers {
-    running: Option<Sender<()>>,
-    threads: Vec<JoinHandle<()>>,
-}
-
-/// Disconnects when the threads are to end.
-#[derive(Clone)]
-struct Running(Receiver<()>);
-
-impl Running {
-    fn is_on(&self) -> bool {
-        self.0.try_recv() == Err(TryRecvError::Empty)
-    }
-
-    /// Waits for a ring, or for the time to pass. Returns false if the threads are to end.
-    fn wait(&self, bell: &Receiver<()>, timeout: Duration) -> bool {
-        select! {
-            recv(self.0) -> _ => false,
-            recv(bell) -> _ => true,
-            default(timeout) => true,
-        }
-    }
+    _threads: Background,
 }
 
 impl Workers {
     /// Starts the threads. From then on a change is durable within seconds, without a sync.
     pub fn start(volume: &Volume) -> Result<Self> {
-        let (sender, receiver) = crossbeam_channel::bounded(0);
-        let mut workers = Self { running: Some(sender), threads: Vec::new() };
         let loops = [("writer", write as fn(&Volume, &Running)), ("cleaner", clean), ("timer", keep_time)];
-        for (name, run) in loops {
-            let (volume, running) = (volume.clone(), Running(receiver.clone()));
-            let thread = std::thread::Builder::new().name(name.into()).spawn(move || run(&volume, &running));
-            workers.threads.push(thread.map_err(Error::device("start a thread"))?);
-        }
-        Ok(workers)
-    }
-}
-
-impl Drop for Workers {
-    fn drop(&mut self) {
-        self.running = None;
-        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+        let threads = loops.into_iter().try_fold(Background::new(), |threads, (name, run)| {
+            let volume = volume.clone();
+            threads.with(name, move |running| run(&volume, running))
+        });
+        Ok(Self { _threads: threads? })
     }
 }
 
@@ -91,7 +59,7 @@ fn write(volume: &Volume, running: &Running) {
 fn keep_time(volume: &Volume, running: &Running) {
     let (mut steps_before, mut committed, mut retained) = (0, Instant::now(), None::<Instant>);
     let mut synced_steps = 0;
-    while running.wait(&crossbeam_channel::never(), TICK) {
+    while running.sleep(TICK) {
         let Ok(steps) = volume.transact(|tx| Ok(tx.store.steps())) else { return };
         if steps == synced_steps {
             committed = Instant::now();

@@ -76,8 +76,13 @@ fn a_mounted_image_has_one_writer() {
 #[test]
 fn paths_may_have_spaces_commas_and_other_scripts() {
     let scratch = Scratch::new();
-    scratch.sh("varvefs mount --create 32M 'a, b 年.img' 'my å,vault' && echo x > 'my å,vault/f' && varvefs sync 'my å,vault'");
-    assert!(scratch.sh("findmnt -no FSTYPE,SOURCE 'my å,vault'").starts_with("fuse.varvefs "));
+    scratch.sh("RUST_LOG=debug varvefs mount -o 'log=\"l, 年\",noatime' --create 32M 'a, b 年.img' 'my å,vault' && echo x > 'my å,vault/f' && varvefs sync 'my å,vault'");
+    let source = scratch.path("a, b 年.img").canonicalize().unwrap();
+    assert_eq!(
+        scratch.sh("findmnt -no FSTYPE,SOURCE 'my å,vault'"),
+        format!("fuse.varvefs {}", source.display())
+    );
+    scratch.sh("test -s 'l, 年'");
     scratch.sh("varvefs umount 'my å,vault/' && fsck-varvefs -n 'a, b 年.img'");
 }
 
@@ -164,4 +169,77 @@ fn an_unmount_waits_for_a_file_that_is_about_to_be_closed() {
     let scratch = Scratch::mounted("64M");
     scratch.sh("exec 3> m/open; sleep 0.2 & exec 3>&-; varvefs umount m");
     assert!(!scratch.is_mounted());
+}
+
+#[test]
+fn the_map_shows_how_full_the_segments_are() {
+    let scratch = Scratch::mounted("1G");
+    scratch.sh("head -c 100M /dev/urandom > m/f && varvefs clean m");
+    let status = scratch.json("varvefs status --map --json m");
+    let sum = |key: &str| {
+        status["map"].as_array().unwrap().iter().map(|cell| cell[key].as_u64().unwrap()).sum::<u64>()
+    };
+    assert!(
+        ["segments", "free_segments", "live_bytes"].iter().all(|key| status[key] == sum(key)),
+        "{status}"
+    );
+    let map = scratch.sh("varvefs status --map m | grep '^[0-9]'");
+    assert!((45..=55).contains(&map.matches('█').count()) && map.matches('·').count() > 400, "{map}");
+}
+
+#[test]
+fn output_is_quiet_on_a_closed_pipe_and_has_no_control_characters() {
+    let scratch = Scratch::mounted("32M");
+    scratch.sh(r"cd m; varvefs snapshot create . s; c=$'c\e[2J'; varvefs cif create $c --unrecoverable; mkdir d$c
+        varvefs view create d$c/v$c; varvefs cif set d$c --control $c; echo $c | varvefs save d$c --views v$c --data -
+        varvefs view create d$c/w --from v$c; varvefs store d$c; cd ..; varvefs dump m dumps; cp v.img copy");
+    let reports = [
+        "status m --map",
+        "snapshot list m",
+        "snapshot diff m s",
+        "saved m",
+        "stored m",
+        "stored dumps",
+        "verify dumps",
+        "cif show m/dc*",
+        "view show m/dc*/w",
+        "store m/dc*",
+        "inspect copy --all",
+        "completions zsh",
+        "--help",
+    ];
+    for report in reports {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        let closed = scratch
+            .command("bash")
+            .args(["-c", &format!("varvefs {report}")])
+            .stdout(writer)
+            .output()
+            .unwrap();
+        assert!(closed.status.success() && closed.stderr.is_empty(), "{report}: {closed:?}");
+        assert!(!scratch.sh(&format!("varvefs {report} 2>&1")).contains('\x1b'), "{report}");
+    }
+    for failure in
+        [r"status $'\e[2J'", r"snapshot delete m $'\e[2J'", r"expunge m/dc*", r"mount -o $'\e[2J' v.img m"]
+    {
+        assert!(!scratch.sh(&format!("! varvefs {failure} 2>&1")).contains('\x1b'), "{failure}");
+    }
+}
+
+#[test]
+fn long_work_shows_progress_on_a_terminal_alone() {
+    let scratch = Scratch::new();
+    scratch.sh("mkdir tree; head -c 5M /dev/urandom > tree/f");
+    for (command, stage) in [
+        ("mkfs-varvefs -f --from tree v.img", "copying"),
+        ("fsck-varvefs -n v.img", "checksums"),
+        ("varvefs clean v.img", "working"),
+        ("rm -rf copy; varvefs extract v.img copy", "extracting"),
+    ] {
+        let on_terminal =
+            scratch.sh(&format!("TERM=xterm script -qec 'stty cols 80 rows 24; {command}' /dev/null"));
+        assert!(on_terminal.contains(stage), "{on_terminal}");
+        assert_eq!(scratch.sh(&format!("({command}) 2>&1 > /dev/null")), "");
+    }
 }

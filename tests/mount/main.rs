@@ -5,9 +5,13 @@
 mod archive;
 mod commands;
 mod endurance;
+mod folders;
+mod golden;
+mod manual;
 mod posix;
 mod records;
 mod security;
 mod snapshots;
+mod soak;
 mod standby;
 mod support;

@@ -11,7 +11,7 @@ use crate::support::{Scratch, scale, wait_until};
 
 const STANDBY: &str = "varvefs standby s.img";
 
-fn await_state(scratch: &Scratch, state: &str) {
+pub fn await_state(scratch: &Scratch, state: &str) {
     wait_until(state, || scratch.json("varvefs status --json m")["standby"]["state"] == state);
 }
 

@@ -28,6 +28,15 @@ pub fn wait_until(what: &str, mut is_done: impl FnMut() -> bool) {
     }
 }
 
+/// Unless the file has this text, says where the text has been put, so that one run can report on several.
+pub fn compare(expected: &Path, found: &str) -> Option<String> {
+    let fresh = Path::new(env!("CARGO_TARGET_TMPDIR")).join(expected.file_name().unwrap());
+    (std::fs::read_to_string(expected).ok().as_deref() != Some(found)).then(|| {
+        std::fs::write(&fresh, found).unwrap();
+        format!("{expected:?} differs from {fresh:?}")
+    })
+}
+
 fn programs() -> &'static Path {
     Path::new(env!("CARGO_BIN_EXE_varvefs")).parent().unwrap()
 }

@@ -70,6 +70,12 @@ fn plan(tx: &mut Transaction<'_>, directory: FileId, only: Option<&[u8]>, recurs
     access::require(tx, &inode, READ | SEARCH)?;
     check_profile(tx, &inode)?;
     obstacle(&cif, &inode).map_or(Ok(()), |reason| Err(Error::invalid(reason)))?;
+    if ancestors(tx, inode.attributes.parent, directory.inode)?.last() > Some(&InodeNumber::REGISTRY) {
+        return Err(Error::refused(
+            libc::ENAMETOOLONG,
+            format!("a stored CIF lies at most {MAX_ANCESTORS} directories deep; move it up"),
+        ));
+    }
     let mut plan = Plan {
         id: CifId { reference: directory.number(), version: cif.version },
         views: Vec::new(),

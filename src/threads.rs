@@ -1,0 +1,72 @@
+//! Named threads, and those that run in the background until their owner is dropped.
+
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, Sender, TryRecvError, select};
+
+use crate::{Error, Result};
+
+pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
+    std::thread::Builder::new().name(name.into()).spawn(work).map_err(Error::device("start a thread"))
+}
+
+/// Threads that are told to end, and are waited for, when this is dropped.
+pub struct Background {
+    alive: Option<Sender<()>>,
+    running: Running,
+    threads: Vec<JoinHandle<()>>,
+}
+
+/// How such a thread learns that it is to end.
+#[derive(Clone)]
+pub struct Running(Receiver<()>);
+
+impl Background {
+    pub fn new() -> Self {
+        let (alive, ended) = crossbeam_channel::bounded(0);
+        Self { alive: Some(alive), running: Running(ended), threads: Vec::new() }
+    }
+
+    pub fn running(&self) -> &Running {
+        &self.running
+    }
+
+    pub fn with(mut self, name: &str, work: impl FnOnce(&Running) + Send + 'static) -> Result<Self> {
+        let running = self.running.clone();
+        self.threads.push(spawn(name, move || work(&running))?);
+        Ok(self)
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        self.alive = None;
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+    }
+}
+
+impl Running {
+    pub fn is_on(&self) -> bool {
+        self.0.try_recv() == Err(TryRecvError::Empty)
+    }
+
+    /// Disconnects when the thread is to end.
+    pub fn ended(&self) -> &Receiver<()> {
+        &self.0
+    }
+
+    /// Waits for a ring, or for the time to pass. Returns false if the thread is to end.
+    pub fn wait(&self, bell: &Receiver<()>, timeout: Duration) -> bool {
+        select! {
+            recv(self.0) -> _ => false,
+            recv(bell) -> _ => true,
+            default(timeout) => true,
+        }
+    }
+
+    /// The same, with no bell.
+    pub fn sleep(&self, duration: Duration) -> bool {
+        self.wait(&crossbeam_channel::never(), duration)
+    }
+}
