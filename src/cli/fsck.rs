@@ -57,10 +57,7 @@ pub struct Arguments {
 pub fn main() -> ExitCode {
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
-        Err(error) => {
-            let _ = error.print();
-            return ExitCode::from(if error.use_stderr() { MISUSED } else { CLEAN });
-        }
+        Err(error) => return output::misused(&error, MISUSED),
     };
     match run(&arguments) {
         Ok(code) => ExitCode::from(code),

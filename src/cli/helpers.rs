@@ -8,8 +8,10 @@ use clap::{Args, Parser};
 use super::arguments::Mount;
 use super::output::{self, About, Outcome};
 use super::{logging, mounting, unmounting};
+use crate::fuse::MountOptions;
 
-/// The exit code of both programs for a mount that failed.
+/// The exit codes of both programs.
+const MISUSED: u8 = 1;
 const FAILED: u8 = 32;
 
 /// The flags that both pass on, and that change nothing here.
@@ -38,10 +40,11 @@ struct MountArguments {
     /// The options of varvefs mount
     #[arg(short = 'o', value_name = "OPTIONS")]
     options: Vec<String>,
-    /// Mount nothing
+    /// Only check the options
     #[arg(short = 'f')]
     fake: bool,
-    #[arg(short = 's', hide = true)]
+    /// Pass over unknown options
+    #[arg(short = 's')]
     sloppy: bool,
     #[command(flatten)]
     ignored: Ignored,
@@ -65,13 +68,18 @@ struct UmountArguments {
     ignored: Ignored,
 }
 
-fn mount(MountArguments { image, directory, mut options, fake, .. }: MountArguments) -> Outcome {
+fn mount(MountArguments { image, directory, mut options, fake, sloppy, .. }: MountArguments) -> Outcome {
+    if sloppy {
+        options = options.iter().flat_map(|list| MountOptions::known_in(list)).collect();
+    }
     if rustix::process::getuid().is_root() {
         // Like any other filesystem that root mounts this way, it is for all users.
         options.insert(0, "allow_other".into());
     }
-    let arguments = Mount { create: None, foreground: false, standby: None, options, image, directory };
-    if fake { Ok(()) } else { mounting::mount(&arguments) }
+    if fake {
+        return Ok(MountOptions::parse(options.iter().map(String::as_str)).map(drop)?);
+    }
+    mounting::mount(&Mount { create: None, foreground: false, standby: None, options, image, directory })
 }
 
 fn umount(UmountArguments { directory, lazy, force, .. }: &UmountArguments) -> Outcome {
@@ -88,9 +96,14 @@ pub fn run_if_called_as_one() -> Option<ExitCode> {
     let program = std::env::args_os().next()?;
     let name = Path::new(&program).file_name()?.to_str()?;
     let outcome = match name {
-        "mount.varvefs" | "mount.fuse.varvefs" => mount(MountArguments::parse()),
-        "umount.varvefs" | "umount.fuse.varvefs" => umount(&UmountArguments::parse()),
+        "mount.varvefs" | "mount.fuse.varvefs" => MountArguments::try_parse().map(mount),
+        "umount.varvefs" | "umount.fuse.varvefs" => {
+            UmountArguments::try_parse().map(|arguments| umount(&arguments))
+        }
         _ => return None,
     };
-    Some(output::finish(name, outcome, FAILED))
+    Some(outcome.map_or_else(
+        |error| output::misused(&error, MISUSED),
+        |outcome| output::finish(name, outcome, FAILED),
+    ))
 }

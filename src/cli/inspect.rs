@@ -13,8 +13,8 @@ use super::passphrase;
 use crate::blocks::Blocks;
 use crate::device::{Access, Device, HostDevice};
 use crate::format::{
-    BlockId, Checkpoint, Entry, FORMAT_VERSION, Label, Location, Phase, Role, RunHeader, SegmentNumber,
-    Superblock,
+    BlockId, Checkpoint, Entry, FORMAT_VERSION, Kind, Label, Location, Phase, Role, RunHeader, SegmentNumber,
+    Stream, Superblock,
 };
 use crate::segments::{Reader, anchor};
 use crate::{Error, Result};
@@ -110,26 +110,39 @@ impl<'a> Rows<'a> {
     }
 }
 
-fn name(value: impl std::fmt::Debug) -> String {
-    format!("{value:?}").to_lowercase()
+fn kind_name(kind: Kind) -> &'static str {
+    match kind {
+        Kind::Data => "data",
+        Kind::Pointers => "pointers",
+        Kind::Inodes => "inodes",
+        Kind::Index => "index",
+        Kind::Catalog => "catalog",
+        Kind::LabelPage => "label-page",
+        Kind::UsagePage => "usage-page",
+        Kind::Journal => "journal",
+        Kind::Commit => "commit",
+        Kind::Mark => "mark",
+    }
 }
 
 fn checksum(location: Location) -> String {
     format!("{:016x}", location.checksum.0)
 }
 
-/// It leaves out the salt and the wrapped key, so that the output can be shown to others.
+/// It leaves out the salt and the wrapped key, which are secrets.
 fn superblock_row(superblock: &Superblock, role: &Role) -> Row {
     let Superblock { features, geometry, purge, .. } = superblock;
     row! {
         "version": FORMAT_VERSION,
-        "features": [features.compatible, features.read_only, features.incompatible],
+        "compatible_features": features.compatible,
+        "read_only_features": features.read_only,
+        "incompatible_features": features.incompatible,
         "id": superblock.uuid(),
         "label": superblock.label,
         "volume_bytes": geometry.volume_bytes,
         "segment_bytes": geometry.segment_bytes,
         "segments": geometry.segments().len(),
-        "compression": name(superblock.codec),
+        "compression": superblock.codec,
         "encrypted": superblock.wrapped_key.is_some(),
         "owner_uid": superblock.owner_uid,
         "purge_profile": purge.profile.to_string(),
@@ -146,6 +159,7 @@ fn superblock_row(superblock: &Superblock, role: &Role) -> Row {
 }
 
 fn checkpoint_row(Checkpoint { sequence, nonce, clean, log, blocks, roots, .. }: &Checkpoint) -> Row {
+    let head = |stream: Stream| log.heads.get(stream as usize).copied().flatten().map(|head| head.address.0);
     row! {
         "sequence": sequence,
         "nonce": format!("{nonce:016x}"),
@@ -155,7 +169,11 @@ fn checkpoint_row(Checkpoint { sequence, nonce, clean, log, blocks, roots, .. }:
         "next_block": blocks.next_block.get(),
         "next_inode": roots.next_inode.0,
         "inode_count": roots.inode_count,
-        "heads": log.heads.iter().map(|head| head.map(|head| head.address.0)).collect::<Vec<_>>(),
+        "fresh_head": head(Stream::Fresh),
+        "moved_head": head(Stream::Moved),
+        "metadata_head": head(Stream::Metadata),
+        "secret_head": head(Stream::Secret),
+        "secret_metadata_head": head(Stream::SecretMetadata),
         "high_water": log.high_water,
         "usage_table": log.usage_table.map(|root| root.address.0),
         "label_table": blocks.label_table.map(|root| root.address.0),
@@ -172,7 +190,7 @@ fn entry_row(segment: SegmentNumber, run: &RunHeader, Entry { identity, location
         "run": run.position.address.0,
         "checkpoint": run.era.checkpoint,
         "block": identity.id.map(BlockId::get),
-        "kind": name(identity.kind),
+        "kind": kind_name(identity.kind),
         "owner": identity.place.owner.inode.0,
         "version": identity.place.owner.version,
         "level": identity.place.level,
@@ -181,7 +199,7 @@ fn entry_row(segment: SegmentNumber, run: &RunHeader, Entry { identity, location
         "stamp": identity.stamp.0,
         "address": location.address.0,
         "bytes": location.length_bytes,
-        "codec": name(location.codec),
+        "codec": location.codec,
         "checksum": checksum(*location),
     }
 }
@@ -191,14 +209,14 @@ fn label_row(id: BlockId, label: &Label) -> Row {
         [("cloned", label.cloned), ("copied", label.copied), ("lost", label.lost), ("secret", label.secret)];
     row! {
         "block": id.get(),
-        "kind": name(label.kind),
+        "kind": kind_name(label.kind),
         "birth": label.birth.0,
         "close": (!label.is_open()).then_some(label.close.0),
         "shares": label.shares,
         "address": label.location.map(|location| location.address.0),
-        "mirror": label.location.and_then(|location| location.mirror).map(|mirror| mirror.0),
+        "mirror_segment": label.location.and_then(|location| location.mirror).map(|mirror| mirror.0),
         "bytes": label.location.map(|location| location.length_bytes),
-        "codec": label.location.map(|location| name(location.codec)),
+        "codec": label.location.map(|location| location.codec),
         "checksum": label.location.map(checksum),
         "flags": flags.iter().filter(|flag| flag.1).map(|flag| flag.0).collect::<Vec<_>>(),
     }

@@ -41,6 +41,12 @@ pub fn finish(program: &str, outcome: Outcome, failure_code: u8) -> ExitCode {
     ExitCode::from(failure_code)
 }
 
+/// Prints what is wrong with a command line, or the help that it asks for.
+pub fn misused(error: &clap::Error, failure_code: u8) -> ExitCode {
+    let _ = error.print();
+    if error.use_stderr() { ExitCode::from(failure_code) } else { ExitCode::SUCCESS }
+}
+
 /// A message may quote what an image, a dump or a peer says, so it gets no control character to a terminal.
 pub fn printable(message: &str) -> String {
     let spelt =

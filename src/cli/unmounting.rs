@@ -15,8 +15,10 @@ use crate::segments::anchor;
 use crate::{Error, Result};
 
 const PAUSE: Duration = Duration::from_millis(2);
-/// How long to wait for a daemon that cannot be watched, for a read-only mount and for a writable one.
-const BLIND_WAITS: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(600));
+/// A daemon that has not ended after this long may still be serving a mount in another namespace.
+const PATIENCE: Duration = Duration::from_secs(2);
+/// How long to wait for a daemon that cannot be watched.
+const BLIND_WAIT: Duration = Duration::from_secs(600);
 
 pub fn find(directory: &Path) -> Result<MountEntry> {
     table::mount_at(directory).ok_or_else(|| Error::invalid("no varvefs volume is mounted there"))
@@ -31,15 +33,40 @@ pub fn umount(directory: &Path) -> Result<()> {
     // A volume that has stopped may not let its root be opened, and another user's mount keeps even root out.
     let daemon =
         Client::connect(directory).and_then(|client| client.call::<Daemon>(&Command::Daemon, &|_, _, _| ()));
+    let daemon = daemon.ok();
     let process = daemon
-        .ok()
+        .as_ref()
         .and_then(|daemon| pidfd_open(Pid::from_raw(daemon.pid as i32)?, PidfdFlags::empty()).ok());
     unmount_patiently(&mount)?;
-    if table::mounts().iter().any(|other| other.device == mount.device) {
-        log::warn!("the volume is still mounted in another place, so its image is not released");
-        return Ok(());
+    // The daemon knows better than the mount table, whose path has only text and whose flags root can change.
+    let (image, read_only) = daemon.map_or_else(
+        || (mount.image.clone(), mount.read_only),
+        |daemon| (daemon.image.into(), daemon.read_only),
+    );
+    let (start, mut looks) = (Instant::now(), 0);
+    loop {
+        if start.elapsed() >= looks * PATIENCE {
+            if mount.has_twin(looks > 0) {
+                log::warn!("the volume is still mounted in another place, so its image is not released");
+                return Ok(());
+            }
+            looks += 1;
+        }
+        let is_gone = has_exited(process.as_ref());
+        match HostDevice::try_open(&image, Access::Read) {
+            // Readers share the lock, so it tells nothing of a read-only daemon.
+            _ if read_only && (is_gone || process.is_none() || looks > 1) => return Ok(()),
+            Ok(device) if !read_only => return require_clean(&device),
+            Err(_) if is_gone => return Ok(()),
+            Err(error)
+                if process.is_none() && (!matches!(error, Error::InUse) || start.elapsed() > BLIND_WAIT) =>
+            {
+                log::warn!("unmounted, but there is no telling whether its daemon has finished: {error}");
+                return Ok(());
+            }
+            _ => {}
+        }
     }
-    wait_for_release(&mount, process.as_ref())
 }
 
 /// A file that has been closed can stay open for a moment, in a child that was forked and has not run its program yet.
@@ -62,32 +89,6 @@ fn has_exited(process: Option<&OwnedFd>) -> bool {
         return false;
     };
     poll(&mut [PollFd::new(process, PollFlags::IN)], Timespec::try_from(PAUSE).ok().as_ref()) == Ok(1)
-}
-
-/// Waits until the daemon has let go of the image, and checks that it finished its work.
-fn wait_for_release(mount: &MountEntry, process: Option<&OwnedFd>) -> Result<()> {
-    let start = Instant::now();
-    if mount.read_only {
-        // Readers share the lock, so it tells nothing of a read-only daemon.
-        while process.is_some() && !has_exited(process) && start.elapsed() < BLIND_WAITS.0 {}
-        return Ok(());
-    }
-    loop {
-        let is_gone = has_exited(process);
-        match HostDevice::try_open(&mount.image, Access::Read) {
-            Ok(device) => return require_clean(&device),
-            Err(_) if is_gone => return Ok(()),
-            Err(_) if process.is_some() => {}
-            Err(Error::InUse) if table::mounts().iter().any(|other| other.image == mount.image) => {
-                return Ok(());
-            }
-            Err(Error::InUse) if start.elapsed() < BLIND_WAITS.1 => {}
-            Err(error) => {
-                log::warn!("unmounted, but there is no telling whether its daemon has finished: {error}");
-                return Ok(());
-            }
-        }
-    }
 }
 
 fn require_clean(device: &HostDevice) -> Result<()> {

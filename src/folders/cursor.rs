@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{Dir, Mode, OFlags, fstat, open, openat};
+use rustix::fs::{CWD, Dir, Mode, OFlags, fstat, openat};
 
 /// Below this depth a parent is closed and found again by `..`, so that no tree needs too many descriptors.
 const MAX_OPEN_PARENTS: usize = 64;
@@ -48,9 +48,19 @@ pub(super) fn identity(stat: &rustix::fs::Stat) -> Identity {
     (stat.st_dev, stat.st_ino)
 }
 
+/// Leaves its access time alone, which only its owner and root may ask for.
+pub(super) fn open_quietly(directory: BorrowedFd<'_>, path: &OsStr, flags: OFlags) -> io::Result<OwnedFd> {
+    let open = |flags| openat(directory, path, flags, Mode::empty());
+    Ok(open(flags | OFlags::NOATIME).or_else(|_| open(flags))?)
+}
+
 impl Cursor {
     pub fn open(folder: &Path) -> io::Result<Self> {
-        Ok(Self { here: open(folder, DIRECTORY, Mode::empty())?, parents: Vec::new(), path: folder.into() })
+        Ok(Self {
+            here: open_quietly(CWD, folder.as_os_str(), DIRECTORY)?,
+            parents: Vec::new(),
+            path: folder.into(),
+        })
     }
 
     pub fn here(&self) -> BorrowedFd<'_> {
@@ -80,7 +90,7 @@ impl Cursor {
     }
 
     pub fn enter(&mut self, name: Name<'_>) -> io::Result<()> {
-        let below = openat(&self.here, name.0, DIRECTORY | OFlags::NOFOLLOW, Mode::empty())?;
+        let below = open_quietly(self.here(), name.0, DIRECTORY | OFlags::NOFOLLOW)?;
         let known = identity(&fstat(&self.here)?);
         let parent = std::mem::replace(&mut self.here, below);
         self.parents.push(if self.parents.len() < MAX_OPEN_PARENTS {

@@ -13,9 +13,9 @@ use std::path::{Path, PathBuf};
 use rustc_hash::FxHashSet;
 use rustix::fs::{self, AtFlags, Mode, OFlags};
 
-use super::PIECE_BYTES;
 use super::cursor::{Cursor, Name};
 use super::host_file::{HostFile, KINDS, Xattr};
+use super::readable;
 use super::sources::{Frame, Source};
 use crate::check::Progress;
 use crate::format::{BLOCK_BYTES, random_bytes};
@@ -171,6 +171,7 @@ impl Extraction<'_> {
         if self.links.reuse(stat.file, here, name) {
             return Ok(());
         }
+        let known_problems = self.extracted.problems.len();
         match stat.kind {
             FileKind::File => {
                 let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
@@ -186,45 +187,24 @@ impl Extraction<'_> {
         }
         .map_err(unwritable)?;
         self.extracted.files += 1;
-        if stat.links > 1 {
-            // On a host without hard links each name gets a copy.
+        let filled = content.as_ref().map_or(Ok(()), |content| self.fill(name, content, stat));
+        let here = self.cursor.here();
+        // Each name of a damaged file gets its own copy and its own report. So it does on a host without hard links.
+        if stat.links > 1 && filled.is_ok() && self.extracted.problems.len() == known_problems {
             let _ = self.links.keep(stat.file, here, name);
         }
-        let Some(content) = content else { return self.describe(HostFile::Named(here, name), stat) };
-        let filled = self.fill(name, &content, stat);
-        filled.and(self.describe(HostFile::Open(content.as_fd()), stat))
+        let host =
+            content.as_ref().map_or(HostFile::Named(here, name), |content| HostFile::Open(content.as_fd()));
+        filled.and(self.describe(host, stat))
     }
 
     fn fill(&mut self, name: Name<'_>, content: &File, stat: &Stat) -> Result<()> {
-        let (mut from, mut lost) = (0, Vec::<(Range<u64>, Error)>::new());
-        while from < stat.size_bytes {
-            let start = match self.volume.seek_data(stat.file, from) {
-                Err(Error::PastEnd) => break,
-                start => start?,
-            };
-            from = self.volume.seek_hole(stat.file, start)?.max(start + 1);
-            // After a piece that cannot be read, its blocks are tried one by one.
-            let (mut offset, mut careful_until) = (start, 0);
-            while offset < from {
-                let is_careful = offset < careful_until;
-                let end = from.min(offset + if is_careful { BLOCK_BYTES as u64 } else { PIECE_BYTES });
-                match (self.volume.read(stat.file, offset, (end - offset) as usize), lost.last_mut()) {
-                    (Ok(bytes), _) => {
-                        content.write_all_at(&bytes, offset).map_err(unwritable)?;
-                        self.extracted.bytes += bytes.len() as u64;
-                        (self.progress)(self.extracted.bytes);
-                    }
-                    (Err(error), _) if !error.is_unreadable() => return Err(error),
-                    (Err(_), _) if !is_careful => {
-                        careful_until = end;
-                        continue;
-                    }
-                    (Err(_), Some((range, _))) if range.end == offset => range.end = end,
-                    (Err(error), _) => lost.push((offset..end, error)),
-                }
-                offset = end;
-            }
-        }
+        let Self { extracted, progress, .. } = self;
+        let lost = readable::copy(self.volume, stat, |offset, bytes| {
+            extracted.bytes += bytes.len() as u64;
+            progress(extracted.bytes);
+            content.write_all_at(bytes, offset).map_err(unwritable)
+        })?;
         for (Range { start, end }, error) in lost {
             let problem =
                 format!("bytes {start} to {end} cannot be read, and are zeros in the copy: {error}");
@@ -236,6 +216,7 @@ impl Extraction<'_> {
     fn describe(&self, host: HostFile<'_>, stat: &Stat) -> Result<()> {
         // A new owner costs a file its capabilities, and an ACL may cost us the right to set other attributes.
         let has_owner = host.set_owner(stat);
+        host.disinherit();
         let set_xattr = |name: Vec<u8>| {
             let xattr = Xattr { value: self.volume.xattr(stat.file, &name)?, name };
             host.set_xattr(&xattr).map_err(|error| {

@@ -72,6 +72,17 @@ impl HostFile<'_> {
         }?)
     }
 
+    /// Takes away the ACLs that a new file has got from its folder, which could let more people in.
+    pub fn disinherit(self) {
+        for key in ["system.posix_acl_access", "system.posix_acl_default"] {
+            // As a rule there is none.
+            let _ = match self {
+                Self::Open(file) => fs::fremovexattr(file, key),
+                Self::Named(directory, name) => fs::lremovexattr(path_of(&directory).join(name.get()), key),
+            };
+        }
+    }
+
     /// Returns whether the caller was allowed to.
     pub fn set_owner(self, stat: &Stat) -> bool {
         // For the highest number chown would succeed and change nothing.

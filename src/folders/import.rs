@@ -10,16 +10,18 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use rustc_hash::{FxHashMap, FxHashSet};
-use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, SeekFrom};
+use rustix::fs::{self, AtFlags, FileType, OFlags, SeekFrom};
 use rustix::io::Errno;
 
 use super::PIECE_BYTES;
-use super::cursor::{Cursor, Identity, Name, identity};
+use super::cursor::{Cursor, Identity, Name, identity, open_quietly};
 use super::host_file::{HostFile, KINDS};
 use crate::check::Progress;
-use crate::format::{BLOCK_BYTES, MIN_VOLUME_BYTES, PAGE_BYTES};
+use crate::device::{Device, HostDevice};
+use crate::format::{BLOCK_BYTES, Codec, Geometry, MAX_VOLUME_BYTES, MIN_VOLUME_BYTES, PAGE_BYTES};
 use crate::segments::anchor;
-use crate::volume::{RESERVED_NAME, format_device, mkfs};
+use crate::tree::room;
+use crate::volume::{RESERVED_NAME, format_device, mkfs, paths};
 use crate::{
     AttributeChanges, Error, FileId, FileKind, FormatOptions, NewFile, Options, Result, Timestamp, Volume,
     XattrMode,
@@ -69,7 +71,7 @@ fn meet(
         return Ok(None);
     }
     let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-    let file = (kind == FileKind::File).then(|| fs::openat(cursor.here(), step.get(), flags, Mode::empty()));
+    let file = (kind == FileKind::File).then(|| open_quietly(cursor.here(), step.get(), flags));
     let file = file.transpose().map_err(unreadable)?.map(File::from);
     let host =
         file.as_ref().map_or(HostFile::Named(cursor.here(), step), |file| HostFile::Open(file.as_fd()));
@@ -115,13 +117,14 @@ fn next_data(file: &File, from: u64, size_bytes: u64) -> Result<Option<Range<u64
     Ok(Some(start..end.min(size_bytes)).filter(|data| !data.is_empty()))
 }
 
-/// What the copy will take, at most.
-fn measure(folder: &Path, image: &Path, progress: Progress<'_>) -> Result<u64> {
-    let (mut total_bytes, mut linked) = (0, FxHashSet::default());
+/// The bytes of content, and the number of names.
+fn measure(folder: &Path, image: &Path, progress: Progress<'_>) -> Result<(u64, u64)> {
+    let (mut total_bytes, mut names, mut linked) = (0, 0, FxHashSet::default());
     walk(folder, image, |step| {
         let Step::Meet(Found { stat, content, kind, .. }) = step else { return Ok(()) };
         progress("measuring", 0, 0);
-        total_bytes += FILE_BYTES + if *kind == FileKind::Symlink { stat.st_size as u64 } else { 0 };
+        names += 1;
+        total_bytes += if *kind == FileKind::Symlink { stat.st_size as u64 } else { 0 };
         let Some(file) = content.filter(|_| stat.st_nlink == 1 || linked.insert(identity(stat))) else {
             return Ok(());
         };
@@ -132,7 +135,7 @@ fn measure(folder: &Path, image: &Path, progress: Progress<'_>) -> Result<u64> {
         }
         Ok(())
     })?;
-    Ok(total_bytes)
+    Ok((total_bytes, names))
 }
 
 struct Import<'a> {
@@ -178,6 +181,15 @@ impl Import<'_> {
             self.linked.insert(identity(stat), file);
         }
         content.map_or(Ok(()), |content| self.fill(file, content, stat.st_size as u64))?;
+        if content
+            .is_some_and(|content| content.read_at(&mut [0], stat.st_size as u64).is_ok_and(|more| more > 0))
+        {
+            log::warn!(
+                "{:?} has grown, and only its first {} bytes are copied",
+                paths::os_str(name),
+                stat.st_size
+            );
+        }
         self.describe(file, host, stat)
     }
 
@@ -223,6 +235,31 @@ impl Import<'_> {
     }
 }
 
+fn no_room() -> Error {
+    Error::refused(libc::ENOSPC, "the folder does not fit in the volume, or the image on its host")
+}
+
+/// Gives an image file the size that it lacks, and refuses a size that is sure to be too small.
+fn sized(image: &Path, options: &FormatOptions, content_bytes: u64, names: u64) -> Result<FormatOptions> {
+    let room = |size_bytes: u64| {
+        (MIN_VOLUME_BYTES..=MAX_VOLUME_BYTES)
+            .contains(&size_bytes)
+            .then(|| room::content_bytes(room::capacity_bytes(Geometry::for_size(size_bytes))))
+    };
+    let present_bytes = HostDevice::peek(image).ok().and_then(|device| device.size_bytes().ok()).unwrap_or(0);
+    let (needed_bytes, can_grow) =
+        (content_bytes + names * FILE_BYTES, image.metadata().map_or(true, |found| found.is_file()));
+    let ample_bytes = (MIN_VOLUME_BYTES + needed_bytes / 2 * 3).next_multiple_of(1 << 20);
+    let size_bytes =
+        options.size_bytes.or((can_grow && room(present_bytes) < Some(needed_bytes)).then_some(ample_bytes));
+    match room(size_bytes.unwrap_or(present_bytes)) {
+        Some(room_bytes) if options.compression == Codec::None && room_bytes < content_bytes => {
+            Err(no_room())
+        }
+        _ => Ok(FormatOptions { size_bytes, ..options.clone() }),
+    }
+}
+
 /// Like [`crate::format`], with a copy of `folder` in the volume. A new image needs no size.
 pub fn format_from(
     image: &Path,
@@ -230,11 +267,9 @@ pub fn format_from(
     folder: &Path,
     progress: Progress<'_>,
 ) -> Result<()> {
-    let total_bytes = measure(folder, image, progress)?;
-    let is_new = image.metadata().map_or(true, |found| found.is_file() && found.len() == 0);
-    let ample_bytes = (MIN_VOLUME_BYTES + total_bytes / 2 * 3).next_multiple_of(1 << 20);
-    let options =
-        FormatOptions { size_bytes: options.size_bytes.or(is_new.then_some(ample_bytes)), ..options.clone() };
+    let (content_bytes, names) = measure(folder, image, progress)?;
+    let options = sized(image, options, content_bytes, names)?;
+    let total_bytes = content_bytes + names * FILE_BYTES;
     mkfs::make(image, &options, &|device, options| {
         format_device(device.clone(), options)?;
         let opening = Options { passphrase: options.passphrase.clone(), ..Options::default() };
@@ -255,12 +290,6 @@ pub fn format_from(
                 let _ = device.write(place.0, &[0; PAGE_BYTES]).and_then(|()| device.flush());
             }
         }
-        result.map_err(|error| match error.errno() {
-            libc::ENOSPC => Error::refused(
-                libc::ENOSPC,
-                "the folder does not fit in the volume, or the image on its host",
-            ),
-            _ => error,
-        })
+        result.map_err(|error| if error.errno() == libc::ENOSPC { no_room() } else { error })
     })
 }

@@ -7,6 +7,7 @@ mod cursor;
 mod extract;
 mod host_file;
 mod import;
+mod readable;
 mod sources;
 
 pub use extract::{Extracted, Selection, extract};

@@ -40,7 +40,9 @@ pub enum Command {
 /// The process that serves a mount.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Daemon {
+    pub image: OsString,
     pub pid: u32,
+    pub read_only: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

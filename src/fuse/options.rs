@@ -10,6 +10,7 @@ use crate::size::parse_size;
 use crate::{AccessTimes, Dumps, Error, Options, Policy, Result, standby};
 
 const MIN_CACHE_BYTES: u64 = 1 << 20;
+const UNKNOWN: i32 = libc::ENOTSUP;
 pub const KNOWN_OPTIONS: &str = "ro, rw, allow_other, allow_root, suid, dev, exec and their no- forms, noatime, relatime, strictatime, sync, dirsync, cache=SIZE, nopoll, cleaner=greedy, dumps=DUMPS, passphrase_file=FILE, standby=COMMAND, standby_timeout=SECONDS, standby_required and log=FILE";
 
 #[derive(Debug, Clone)]
@@ -62,6 +63,17 @@ impl MountOptions {
         let mut options = Self::default();
         lists.into_iter().flat_map(split).try_for_each(|option| options.apply(option.trim()))?;
         Ok(options)
+    }
+
+    /// The options of a list without those that are unknown, each as a list of its own.
+    pub fn known_in(list: &str) -> impl Iterator<Item = String> {
+        let is_known = |option: &String| {
+            Self::default().apply(option.trim()).err().is_none_or(|error| error.errno() != UNKNOWN)
+        };
+        split(list)
+            .into_iter()
+            .filter(is_known)
+            .map(|option| option.chars().flat_map(|letter| ['\\', letter]).collect())
     }
 
     fn choose(&mut self, chosen: MountOption, opposite: &MountOption) {
@@ -121,12 +133,13 @@ impl MountOptions {
                 _,
             ) => {}
             ("default_permissions" | "acl" | "user_xattr" | "nodiratime" | "lazytime" | "comment", _) => {}
-            ("diratime" | "nolazytime" | "nomand", None) => {}
+            ("diratime" | "nolazytime" | "norelatime" | "nostrictatime" | "nomand", None) => {}
             (name, _) if name.starts_with("x-") || name.starts_with("X-") => {}
             _ => {
-                return Err(Error::invalid(format!(
-                    "unknown mount option {option:?}; the options are {KNOWN_OPTIONS}"
-                )));
+                return Err(Error::refused(
+                    UNKNOWN,
+                    format!("unknown mount option {option:?}; the options are {KNOWN_OPTIONS}"),
+                ));
             }
         }
         Ok(())

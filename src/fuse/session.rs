@@ -89,7 +89,8 @@ impl Mounted {
             Ok(())
         })?;
         let workers = (Reloader::start(&volume)?, Workers::start(&volume)?);
-        let daemon = Daemon { pid: std::process::id() };
+        let daemon =
+            Daemon { image: image.into(), pid: std::process::id(), read_only: options.volume.read_only };
         let shared = Arc::new(Shared::default());
         let adapter = Bridge::new(
             &volume,

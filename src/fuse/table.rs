@@ -1,10 +1,12 @@
 //! What the kernel says of mounts, and taking a mount away.
 
 use std::ffi::OsString;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
@@ -34,7 +36,11 @@ fn unescape(field: &[u8]) -> PathBuf {
 }
 
 pub fn mounts() -> Vec<MountEntry> {
-    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+    mounts_of(Path::new("/proc/self"))
+}
+
+fn mounts_of(process: &Path) -> Vec<MountEntry> {
+    let table = std::fs::read(process.join("mountinfo")).unwrap_or_default();
     let entry = |line: &[u8]| {
         let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
         let dash = 6 + fields.iter().skip(6).position(|field| *field == b"-")?;
@@ -79,21 +85,39 @@ impl MountEntry {
         matches!(rustix::fs::statfs(&self.directory), Err(Errno::NOTCONN | Errno::CONNABORTED))
     }
 
+    /// Whether another mount keeps its image from being released: in our namespace, or in that of any process.
+    pub fn has_twin(&self, looks_everywhere: bool) -> bool {
+        let is_in = |mounts: Vec<Self>| {
+            mounts
+                .iter()
+                .any(|other| other.image == self.image && (other.device == self.device || !self.read_only))
+        };
+        let processes = looks_everywhere.then(|| std::fs::read_dir("/proc").ok()).flatten();
+        is_in(mounts())
+            || processes.into_iter().flatten().flatten().any(|process| is_in(mounts_of(&process.path())))
+    }
+
+    /// Goes by the open parent directory, so that whoever can change the path cannot have root unmount something else.
+    fn take_away(&self, flags: UnmountFlags) -> Result<(), Errno> {
+        let (parent, name) = self.directory.parent().zip(self.directory.file_name()).ok_or(Errno::BUSY)?;
+        let held = rustix::fs::open(parent, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+        let by_descriptor = PathBuf::from(format!("/proc/self/fd/{}", held.as_raw_fd()));
+        let found = by_descriptor.read_link().ok().and_then(|parent| mount_at_path(&parent.join(name)));
+        found.filter(|found| found.device == self.device).ok_or(Errno::NOENT)?;
+        rustix::mount::unmount(by_descriptor.join(name), flags | UnmountFlags::NOFOLLOW)
+    }
+
     /// Ends the connection to the daemon, which then closes the volume, and unmounts. Only root may.
     pub fn abort(&self, detach: bool) -> Result<()> {
         let flags = UnmountFlags::FORCE | if detach { UnmountFlags::DETACH } else { UnmountFlags::empty() };
-        rustix::mount::unmount(&self.directory, flags)
-            .map_err(|errno| Error::device("unmount it")(errno.into()))
+        self.take_away(flags).map_err(|errno| Error::device("unmount it")(errno.into()))
     }
 
     /// With `detach` it succeeds while files are open, which then keep the daemon busy or get errors.
     pub fn unmount(&self, detach: bool) -> Result<()> {
         let busy =
             || Error::refused(libc::EBUSY, "it is busy; close the files on it, and leave its directories");
-        match rustix::mount::unmount(
-            &self.directory,
-            if detach { UnmountFlags::DETACH } else { UnmountFlags::empty() },
-        ) {
+        match self.take_away(if detach { UnmountFlags::DETACH } else { UnmountFlags::empty() }) {
             Err(Errno::PERM) => {}
             Err(Errno::BUSY) => return Err(busy()),
             result => return result.map_err(|errno| Error::device("unmount it")(errno.into())),

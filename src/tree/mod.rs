@@ -4,6 +4,7 @@
 //! its few journalled steps, so whatever is built from them is atomic across a crash.
 
 mod catalog;
+mod file_id;
 pub mod index;
 pub mod inodes;
 mod journal;
@@ -17,5 +18,6 @@ mod store;
 mod writeback;
 
 pub use catalog::Catalog;
+pub use file_id::FileId;
 pub use recovery::{Recovered, Settings, recover};
-pub use store::{FileId, Store};
+pub use store::Store;

@@ -10,7 +10,7 @@ use super::index::{self, Index};
 use super::journal::Journal;
 use super::pointers::{self, Stretch};
 use super::writeback::{Mode, write_back};
-use super::{Catalog, Settings, inodes, ranges};
+use super::{Catalog, FileId, Settings, inodes, ranges};
 use crate::blocks::{Blocks, ReadPlan};
 use crate::format::{
     Attributes, BLOCK_BYTES, BlockId, Change, DecodeError, Epoch, Inode, InodeNumber, Key, Kind, Label,
@@ -22,40 +22,6 @@ use crate::{Error, Result};
 
 /// Files whose pointer blocks may stay in memory. The least recently used beyond these is closed.
 const MAX_OPEN_TREES: usize = 1024;
-
-/// A file of the live tree or of a snapshot, or one field of it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct FileId {
-    pub(crate) snapshot: Option<Epoch>,
-    pub(crate) inode: InodeNumber,
-    /// For one field of a view, its group.
-    pub(crate) group: Option<u8>,
-}
-
-impl FileId {
-    /// The root directory of the active tree.
-    pub const ROOT: Self = Self::live(InodeNumber::ROOT);
-
-    pub(crate) const fn live(inode: InodeNumber) -> Self {
-        Self { snapshot: None, inode, group: None }
-    }
-
-    /// Another inode of the same tree.
-    pub(crate) fn sibling(self, inode: InodeNumber) -> Self {
-        Self { inode, group: None, ..self }
-    }
-
-    /// The inode with this number in the same tree.
-    #[doc(hidden)]
-    pub fn numbered(self, number: u64) -> Self {
-        self.sibling(InodeNumber(number))
-    }
-
-    /// The inode number. A file has the same one in every snapshot.
-    pub fn number(self) -> u64 {
-        self.inode.0
-    }
-}
 
 pub struct Store {
     blocks: Blocks,

@@ -7,7 +7,7 @@ use varvefs::folders::{Extracted, Selection, extract};
 use varvefs::format::{Family, InodeNumber, Key, encode};
 use varvefs::{FileId, FileKind, NewFile, Volume};
 
-use crate::support::{ROOT, fresh, mkdir, put};
+use crate::support::{MIB, ROOT, block_id, destroy, fresh, location, mkdir, noise, open, put};
 
 pub fn extract_all(volume: &Volume, folder: &Path) -> Extracted {
     extract(volume, Selection { root: ROOT, with_history: true }, folder, &|_, _, _| ()).unwrap()
@@ -60,4 +60,28 @@ fn no_name_link_or_cycle_leads_an_extraction_out_of_its_folder() {
     assert_eq!(state(), before);
     assert_eq!([scratch.path(), &outside].map(|folder| folder.read_dir().unwrap().count()), [2, 1]);
     assert_eq!(std::fs::read(scratch.path().join("copy/filled/victim")).unwrap(), b"planted");
+}
+
+#[test]
+fn a_lost_pointer_block_costs_an_extraction_only_what_lies_under_it() {
+    let (scratch, (disk, volume)) = (tempfile::tempdir().unwrap(), fresh(64));
+    let mut bytes = noise(0, 5 << 20);
+    let (file, sparse) = (put(&volume, ROOT, "file", &bytes), put(&volume, ROOT, "sparse", b"front"));
+    volume.write(sparse, 1 << 40, b"end").and_then(|()| volume.checkpoint()).unwrap();
+    let hit = [block_id(&volume, file, 1, 3 * 256), block_id(&volume, sparse, 3, 1 << 28)]
+        .map(|id| location(&volume, id));
+    volume.close().unwrap();
+    hit.into_iter().for_each(|location| destroy(&disk, location));
+    let mut problems = extract_all(&open(&disk, 2), scratch.path()).problems;
+    problems.sort();
+    assert!(
+        problems.len() == 2 && problems[0].1.starts_with(&format!("bytes {} to {} ", 3 * MIB, 4 * MIB)),
+        "{problems:?}"
+    );
+    bytes[3 << 20..4 << 20].fill(0);
+    assert!(std::fs::read(scratch.path().join("file")).unwrap() == bytes);
+    let mut front = [0; 5];
+    std::io::Read::read_exact(&mut std::fs::File::open(scratch.path().join("sparse")).unwrap(), &mut front)
+        .unwrap();
+    assert_eq!(&front, b"front");
 }

@@ -43,7 +43,7 @@ fn names_sizes_attributes_and_application_data_have_their_limits() {
         (save.views, save.data) = (views[1..=count as usize].into(), text(length).into());
         volume.cifs().save(cif, &save)
     };
-    assert_limit(64, libc::EINVAL, |count| save(count, 0));
+    assert_limit(64, libc::E2BIG, |count| save(count, 0));
     assert_limit(64 << 10, libc::E2BIG, |length| save(1, length));
     volume.close().unwrap();
     assert_clean(&disk);

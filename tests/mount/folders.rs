@@ -32,8 +32,11 @@ fn a_folder_goes_into_an_image_and_comes_out_the_same() {
     );
     scratch
         .sh("fsck-varvefs -n --passphrase-file key v.img; varvefs mount -o ro,passphrase_file=key v.img m");
+    assert_eq!(scratch.sh("stat -c %x m/closed | cut -c1-4"), "1969");
     let before = scratch.sh("sha256sum v.img");
-    let report = scratch.json("varvefs extract --json --passphrase-file key v.img copy");
+    // The copy must not inherit this.
+    let report =
+        scratch.json("setfacl -dm u:4321:rwx .; varvefs extract --json --passphrase-file key v.img copy");
     assert_eq!((&report["files"], &report["problems"]), (&12.into(), &serde_json::json!([])));
     assert_eq!(describe("m"), describe("tree"));
     assert_eq!(describe("copy"), describe("tree"));
@@ -58,9 +61,14 @@ fn a_folder_that_cannot_be_copied_leaves_no_volume_and_harms_none() {
     scratch.refused("varvefs extract v.img copy", "copy: it is not empty");
     scratch.refused("varvefs extract v.img other --snapshot none", "none");
     scratch.sh("fsck-varvefs -n v.img; test ! -e other; truncate -s 32M blank");
-    scratch.refused("mkfs-varvefs --from large --size 32M new.img", "does not fit");
-    scratch.refused("test ! -e new.img && mkfs-varvefs --from large blank", "does not fit");
+    scratch.refused("mkfs-varvefs --force --from large --size 32M v.img", "does not fit");
+    scratch.refused("mkfs-varvefs --from large --compress lz4 --size 32M new.img", "does not fit");
+    scratch.refused(
+        "test ! -e new.img && mkfs-varvefs --from large --compress lz4 --size 32M blank",
+        "does not fit",
+    );
     scratch.refused("varvefs status blank", "not a varvefs volume");
+    scratch.sh("fsck-varvefs -n v.img; mkfs-varvefs --force --from large blank");
 }
 
 #[test]
@@ -82,11 +90,14 @@ fn snapshots_versions_stored_views_and_offloaded_files_can_be_extracted() {
 #[test]
 fn damage_costs_an_extraction_only_the_blocks_that_were_hit() {
     let scratch = Scratch::new();
-    scratch.sh("mkdir tree; { seq 2000 | head -c 8192; echo 'a unique marker'; seq 9000; } > tree/hit; echo fine > tree/other
+    scratch.sh("mkdir tree; { seq 2000 | head -c 8192; echo 'a unique marker'; seq 9000; } > tree/hit; echo fine > tree/other; ln tree/hit tree/same
         mkfs-varvefs --from tree v.img
         printf X | dd of=v.img bs=1 conv=notrunc status=none seek=$(grep -abo 'a unique marker' v.img | cut -d: -f1)");
     scratch.refused("varvefs extract v.img copy > report", "the copy is not complete");
-    assert!(scratch.sh("cat report").starts_with("copy/hit: bytes 8192 to 12288 cannot be read"));
+    assert_eq!(
+        scratch.sh("grep ': bytes 8192 to 12288 cannot be read' report | cut -d: -f1 | sort | xargs"),
+        "copy/hit copy/same"
+    );
     scratch
         .sh("dd if=/dev/zero of=tree/hit bs=4K seek=2 count=1 conv=notrunc status=none; diff -r tree copy");
 }

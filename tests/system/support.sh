@@ -35,3 +35,12 @@ open_fuse_to_all() {
   mkdir devices && mount -t tmpfs tmpfs devices
   mknod -m 666 devices/fuse c 10 229 && mount --bind devices/fuse /dev/fuse
 }
+
+# overlay FOLDER...: what this test changes in them stays with it.
+overlay() {
+  local folder
+  for folder; do
+    mkdir -p "layers$folder" && mount -t tmpfs tmpfs "layers$folder" && mkdir "layers$folder"/{upper,work}
+    mount -t overlay overlay -o "lowerdir=$folder,upperdir=$PWD/layers$folder/upper,workdir=$PWD/layers$folder/work" "$folder"
+  done
+}
