@@ -217,6 +217,15 @@ fn the_images_of_version_1_stay_whole() {
 }
 
 #[test]
+fn the_crashed_image_has_commits_to_roll_forward() {
+    let found = unpack("crashed.img").json("varvefs inspect --json --all v.img");
+    let is_in_tail = |entry: &&serde_json::Value| {
+        entry["kind"] == "commit" && entry["checkpoint"] == found["checkpoint"]["sequence"]
+    };
+    assert_eq!(found["summaries"].as_array().unwrap().iter().filter(is_in_tail).count(), 3);
+}
+
+#[test]
 fn the_dumps_of_version_1_stay_whole_and_can_be_built_on() {
     let wrong = ["plain", "encrypted"].map(|name| {
         let scratch = unpack(&format!("{name}.img"));
