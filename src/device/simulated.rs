@@ -54,6 +54,7 @@ struct State {
     unreadable: Vec<Range<u64>>,
     /// The pages that the host has given, and how many it can give. `None` for a host without end.
     host: Option<(FxHashSet<u64>, usize)>,
+    is_first_write_cheap: bool,
 }
 
 #[derive(Default)]
@@ -192,6 +193,11 @@ impl SimulatedDisk {
         self.0.lock().unreadable.push(range);
     }
 
+    /// Makes the disk one on which the log writes no zeros ahead.
+    pub fn make_first_writes_cheap(&self) {
+        self.0.lock().is_first_write_cheap = true;
+    }
+
     /// Makes the disk a sparse image on a host that has this much for it in all.
     pub fn limit_host(&self, total_bytes: u64) {
         let state = &mut *self.0.lock();
@@ -262,7 +268,7 @@ impl Device for SimulatedDisk {
     }
 
     fn is_first_write_slow(&self) -> bool {
-        true
+        !self.0.lock().is_first_write_cheap
     }
 
     fn allocate(&self, range: Range<u64>) -> io::Result<()> {

@@ -134,6 +134,7 @@ fn cleaning_hands_free_segments_back_to_the_host() {
 #[test]
 fn an_append_with_a_sync_is_one_small_write_and_one_flush() {
     let (disk, volume) = fresh(1024);
+    disk.make_first_writes_cheap();
     let file = put(&volume, ROOT, "wal", b"");
     volume.sync().unwrap();
     disk.take_events();
@@ -143,6 +144,28 @@ fn an_append_with_a_sync_is_one_small_write_and_one_flush() {
             matches!(&disk.take_events()[..], [Event::Write { bytes, .. }, Event::Flush] if bytes.len() == 8192)
         );
     }
+}
+
+#[test]
+fn with_zeros_written_ahead_an_append_with_a_sync_averages_at_most_16_kib() {
+    let (disk, volume) = fresh(1024);
+    let file = put(&volume, ROOT, "wal", b"");
+    volume.sync().unwrap();
+    disk.take_events();
+    let mut zeros = 0;
+    for number in 0..96 {
+        volume.write(file, number * 4096, &noise(number, 4096)).and_then(|()| volume.sync()).unwrap();
+        match &disk.take_events()[..] {
+            [Event::Write { bytes, .. }, Event::Flush] => assert_eq!(bytes.len(), 8192),
+            [Event::Write { bytes, .. }, Event::Write { bytes: ahead, .. }, Event::Flush] => {
+                assert_eq!(bytes.len(), 8192);
+                assert!(ahead.iter().all(|&byte| byte == 0));
+                zeros += ahead.len();
+            }
+            events => panic!("append {number} took {} calls", events.len()),
+        }
+    }
+    assert!((1..=96 * 8192).contains(&zeros), "{zeros} zeros");
 }
 
 #[test]
