@@ -11,6 +11,11 @@ const MAX_BLIND_BYTES: u64 = 256 << 20;
 
 type Lost = Vec<(Range<u64>, Error)>;
 
+/// Damage, in the volume or in a dump, may spare the rest of a file.
+fn is_damage(error: &Error) -> bool {
+    error.is_unreadable() || error.errno() == libc::EIO
+}
+
 fn lose(lost: &mut Lost, range: Range<u64>, error: Error) {
     match lost.last_mut() {
         Some((last, _)) if last.end == range.start => last.end = range.end,
@@ -31,7 +36,7 @@ pub(super) fn copy(
         match volume.seek_data(stat.file, offset) {
             Ok(data) if data > offset => (offset, sure_until) = (data, data),
             Err(Error::PastEnd) => break,
-            Err(error) if !error.is_unreadable() || offset - sure_until > MAX_BLIND_BYTES => {
+            Err(error) if !is_damage(&error) || offset - sure_until > MAX_BLIND_BYTES => {
                 lose(&mut lost, offset..stat.size_bytes, error);
                 break;
             }
@@ -50,9 +55,13 @@ pub(super) fn copy(
                 write(offset, &bytes)?;
                 sure_until = end;
             }
+            // A dump's damage costs a whole pack, so smaller reads would get no more.
             Err(error) if !error.is_unreadable() => {
-                lose(&mut lost, offset..stat.size_bytes, error);
-                break;
+                let goes_on = is_damage(&error) && offset - sure_until <= MAX_BLIND_BYTES;
+                lose(&mut lost, offset..if goes_on { end } else { stat.size_bytes }, error);
+                if !goes_on {
+                    break;
+                }
             }
             Err(_) if offset >= careful_until => {
                 careful_until = end;

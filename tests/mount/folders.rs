@@ -103,6 +103,16 @@ fn damage_costs_an_extraction_only_the_blocks_that_were_hit() {
 }
 
 #[test]
+fn an_extraction_goes_on_past_damage_in_a_dump() {
+    let scratch = Scratch::mounted("64M");
+    scratch.sh("head -c 12M /dev/urandom | tee whole > m/far; varvefs backup m dumps; varvefs offload m/far");
+    scratch.finish();
+    scratch.sh("printf 'some damage' | dd of=dumps/00000001.dump bs=1 seek=2500000 conv=notrunc status=none");
+    scratch.refused("varvefs extract v.img copy > report", "the copy is not complete");
+    scratch.sh("cmp -n 1M whole copy/far; cmp -i 4M whole copy/far; grep -q 00000001.dump report");
+}
+
+#[test]
 fn inspect_shows_where_a_block_lies_and_what_it_can_of_a_locked_image() {
     let scratch = Scratch::new();
     scratch.sh(
