@@ -37,7 +37,11 @@ pub fn umount(directory: &Path) -> Result<()> {
     let process = daemon
         .as_ref()
         .and_then(|daemon| pidfd_open(Pid::from_raw(daemon.pid as i32)?, PidfdFlags::empty()).ok());
+    let earlier: Vec<u64> = table::mounts().iter().map(|other| other.device).collect();
     unmount_patiently(&mount)?;
+    // A new mount may take the lock before we see it free.
+    let has_successor =
+        || table::mounts().iter().any(|other| other.image == mount.image && !earlier.contains(&other.device));
     // The daemon knows better than the mount table, whose path has only text and whose flags root can change.
     let (image, read_only) = daemon.map_or_else(
         || (mount.image.clone(), mount.read_only),
@@ -57,7 +61,7 @@ pub fn umount(directory: &Path) -> Result<()> {
             // Readers share the lock, so it tells nothing of a read-only daemon.
             _ if read_only && (is_gone || process.is_none() || looks > 1) => return Ok(()),
             Ok(device) if !read_only => return require_clean(&device),
-            Err(_) if is_gone => return Ok(()),
+            Err(_) if is_gone || (process.is_none() && has_successor()) => return Ok(()),
             Err(error)
                 if process.is_none() && (!matches!(error, Error::InUse) || start.elapsed() > BLIND_WAIT) =>
             {

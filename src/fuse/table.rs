@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
@@ -72,6 +72,18 @@ pub(super) fn mount_at_path(resolved: &Path) -> Option<MountEntry> {
     mounts().into_iter().rfind(|mount| mount.directory == resolved)
 }
 
+fn not_unmounted(errno: Errno) -> Error {
+    match errno {
+        Errno::BUSY => {
+            Error::refused(libc::EBUSY, "it is busy; close the files on it, and leave its directories")
+        }
+        Errno::XDEV => {
+            Error::refused(libc::EXDEV, "another filesystem is mounted over it; unmount that first")
+        }
+        errno => Error::device("unmount it")(errno.into()),
+    }
+}
+
 impl MountEntry {
     /// With the kernel's default of 128 KiB a sequential reader and the daemon mostly wait for each other. This is what
     /// btrfs has. Only root may change it.
@@ -85,12 +97,10 @@ impl MountEntry {
         matches!(rustix::fs::statfs(&self.directory), Err(Errno::NOTCONN | Errno::CONNABORTED))
     }
 
-    /// Whether another mount keeps its image from being released: in our namespace, or in that of any process.
+    /// Whether its daemon still serves another mount: in our namespace, or in that of any process.
     pub fn has_twin(&self, looks_everywhere: bool) -> bool {
         let is_in = |mounts: Vec<Self>| {
-            mounts
-                .iter()
-                .any(|other| other.image == self.image && (other.device == self.device || !self.read_only))
+            mounts.iter().any(|other| other.image == self.image && other.device == self.device)
         };
         let processes = looks_everywhere.then(|| std::fs::read_dir("/proc").ok()).flatten();
         is_in(mounts())
@@ -104,23 +114,30 @@ impl MountEntry {
         let by_descriptor = PathBuf::from(format!("/proc/self/fd/{}", held.as_raw_fd()));
         let found = by_descriptor.read_link().ok().and_then(|parent| mount_at_path(&parent.join(name)));
         found.filter(|found| found.device == self.device).ok_or(Errno::NOENT)?;
+        // Asked for nothing, the kernel gives the device without a word to the daemon, and to any user.
+        let top = rustix::fs::statx(
+            &held,
+            name,
+            AtFlags::SYMLINK_NOFOLLOW | AtFlags::STATX_DONT_SYNC,
+            StatxFlags::empty(),
+        );
+        if top.is_ok_and(|top| rustix::fs::makedev(top.stx_dev_major, top.stx_dev_minor) != self.device) {
+            return Err(Errno::XDEV);
+        }
         rustix::mount::unmount(by_descriptor.join(name), flags | UnmountFlags::NOFOLLOW)
     }
 
     /// Ends the connection to the daemon, which then closes the volume, and unmounts. Only root may.
     pub fn abort(&self, detach: bool) -> Result<()> {
         let flags = UnmountFlags::FORCE | if detach { UnmountFlags::DETACH } else { UnmountFlags::empty() };
-        self.take_away(flags).map_err(|errno| Error::device("unmount it")(errno.into()))
+        self.take_away(flags).map_err(not_unmounted)
     }
 
     /// With `detach` it succeeds while files are open, which then keep the daemon busy or get errors.
     pub fn unmount(&self, detach: bool) -> Result<()> {
-        let busy =
-            || Error::refused(libc::EBUSY, "it is busy; close the files on it, and leave its directories");
         match self.take_away(if detach { UnmountFlags::DETACH } else { UnmountFlags::empty() }) {
             Err(Errno::PERM) => {}
-            Err(Errno::BUSY) => return Err(busy()),
-            result => return result.map_err(|errno| Error::device("unmount it")(errno.into())),
+            result => return result.map_err(not_unmounted),
         }
         let run = |helper: &str| {
             Command::new(helper)
@@ -134,7 +151,7 @@ impl MountEntry {
             run("fusermount3").or_else(|_| run("fusermount")).map_err(Error::device("run fusermount3"))?;
         match String::from_utf8_lossy(&output.stderr).trim() {
             _ if output.status.success() => Ok(()),
-            message if message.contains("resource busy") => Err(busy()),
+            message if message.contains("resource busy") => Err(not_unmounted(Errno::BUSY)),
             message => Err(Error::refused(libc::EPERM, message)),
         }
     }

@@ -172,6 +172,15 @@ fn an_unmount_waits_for_a_file_that_is_about_to_be_closed() {
 }
 
 #[test]
+fn a_stale_mount_of_the_same_image_does_not_keep_an_unmount_from_waiting() {
+    let scratch = Scratch::new();
+    drop(scratch.daemon(&["--create", "128M"]));
+    let said = scratch.sh("mkdir other; varvefs mount v.img other; head -c 60M /dev/urandom > other/f
+        varvefs umount other 2>&1; flock --nonblock v.img true");
+    assert_eq!(said, "");
+}
+
+#[test]
 fn the_map_shows_how_full_the_segments_are() {
     let scratch = Scratch::mounted("1G");
     scratch.sh("head -c 100M /dev/urandom > m/f && varvefs clean m");
