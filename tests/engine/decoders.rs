@@ -1,6 +1,6 @@
 //! The fuzz targets, on input that follows from a seed.
 
-#[path = "../../fuzz/src/lib.rs"]
+#[path = "../../.fuzz/src/lib.rs"]
 mod targets;
 
 use fastrand::Rng;
