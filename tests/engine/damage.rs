@@ -14,7 +14,7 @@ use varvefs::format::{
 };
 use varvefs::segments::{PageKey, Run};
 use varvefs::tree::pointers;
-use varvefs::{Damage, Error, FileId, FileKind, Options, Volume};
+use varvefs::{Damage, Error, FileId, FileKind, Options, Volume, XattrMode};
 
 use crate::model::{Generator, Node, Operation, Pair, State, Tree};
 use crate::support::*;
@@ -332,6 +332,36 @@ fn pointer_blocks_index_branches_and_the_inode_map_are_rebuilt_from_the_summarie
         assert_eq!(losses, []);
         assert_scene_is_whole(&disk);
     }
+}
+
+#[test]
+fn a_leaf_that_is_lost_with_its_branch_is_reported() {
+    for has_entries in [true, false] {
+        let (disk, volume, big, d) = scene();
+        for number in 0..20 {
+            volume
+                .set_xattr(big, format!("user.{number}").as_bytes(), &noise(number, 900), XattrMode::Any)
+                .unwrap();
+        }
+        volume.checkpoint().unwrap();
+        let (owner, path) = if has_entries { (d, "/d") } else { (big, "/big") };
+        let branch = inode(&volume, owner).index.unwrap();
+        let places = [branch, children(&volume, branch)[1]].map(|id| location(&volume, id));
+        volume.close().unwrap();
+        places.into_iter().for_each(|place| destroy(&disk, place));
+        assert!(repair(&disk).contains(&Loss::Metadata { path: path.into() }));
+    }
+}
+
+#[test]
+fn a_loss_is_named_by_the_path_that_the_repair_leaves() {
+    let (disk, volume, _, d) = scene();
+    let blocks =
+        [inode(&volume, ROOT).index.unwrap(), children(&volume, inode(&volume, d).index.unwrap())[1]];
+    let places = blocks.map(|id| location(&volume, id));
+    volume.close().unwrap();
+    places.into_iter().for_each(|place| destroy(&disk, place));
+    assert!(repair(&disk).contains(&Loss::Metadata { path: format!("/lost+found/#{}", d.number()).into() }));
 }
 
 #[test]

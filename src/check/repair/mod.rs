@@ -65,9 +65,9 @@ pub fn repair(
     let unsaved = salvage::write(&mut store, std::mem::take(&mut repair.notes.strays))?;
     store.checkpoint()?;
     let volume = Volume::over(store, &super::options())?;
-    let mut lost = volume.transact(|tx| Ok(repair.notes.losses(tx.store)))?;
+    let mut lost = names::mend(&volume, &mut repair.notes, progress)?;
     lost.extend(unsaved);
-    lost.extend(names::mend(&volume, progress)?);
+    lost.extend(volume.transact(|tx| Ok(repair.notes.losses(tx.store)))?);
     lost.extend(volume.transact(|tx| losses::find_all(tx.store, &Default::default()))?);
     lost.sort();
     lost.dedup();

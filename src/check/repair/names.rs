@@ -4,6 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::MAX_ROUNDS;
+use super::nodes::Notes;
 use crate::check::{Finding, Loss, Progress, namespace};
 use crate::format::{
     Attributes, Change, Family, FileKind, InodeNumber, MAX_FILE_BLOCKS, StoreRecord, Target,
@@ -19,7 +20,7 @@ use crate::{Result, Volume};
 
 const LOST_AND_FOUND: &[u8] = b"lost+found";
 
-pub(super) fn mend(volume: &Volume, progress: Progress<'_>) -> Result<Vec<Loss>> {
+pub(super) fn mend(volume: &Volume, notes: &mut Notes, progress: Progress<'_>) -> Result<Vec<Loss>> {
     let mut losses = Vec::new();
     for _ in 0..MAX_ROUNDS {
         let findings = volume.transact(|tx| namespace::check(tx.store, progress))?;
@@ -39,14 +40,19 @@ pub(super) fn mend(volume: &Volume, progress: Progress<'_>) -> Result<Vec<Loss>>
         let mut paths = Paths::new(None, guessed);
         for finding in due {
             losses.extend(volume.transact(|tx| {
-                tx.reserve(Tier::Rescue, 0).and_then(|()| mend_one(tx, finding, &mut paths))
+                tx.reserve(Tier::Rescue, 0).and_then(|()| mend_one(tx, finding, &mut paths, notes))
             })?);
         }
     }
     Ok(losses)
 }
 
-fn mend_one(tx: &mut Transaction<'_>, finding: &Finding, paths: &mut Paths) -> Result<Option<Loss>> {
+fn mend_one(
+    tx: &mut Transaction<'_>,
+    finding: &Finding,
+    paths: &mut Paths,
+    notes: &mut Notes,
+) -> Result<Option<Loss>> {
     match *finding {
         Finding::MissingInode { inode } => {
             return recreate(tx, inode)
@@ -55,11 +61,14 @@ fn mend_one(tx: &mut Transaction<'_>, finding: &Finding, paths: &mut Paths) -> R
         Finding::Counter { .. } => count_inodes(tx)?,
         Finding::BadRecord { inode, key } => tx.store.delete(inode, key)?,
         Finding::BadEntry { directory, ref name, key } => {
-            let path = paths.describe(tx.store, directory).join(name);
-            return tx.store.delete(directory, key).map(|()| Some(Loss::Gone { path }));
+            notes.gone.entry(directory).or_default().push(name.into());
+            tx.store.delete(directory, key)?
         }
         Finding::LinkCount { inode, found, .. } => update(tx, inode, |attributes| attributes.links = found)?,
-        Finding::EntryCount { inode, found, .. } => {
+        Finding::EntryCount { inode, recorded, found } => {
+            if recorded > found + notes.gone.get(&inode).map_or(0, Vec::len) as u64 {
+                notes.thinned.insert(inode);
+            }
             update(tx, inode, |attributes| attributes.size_bytes = found)?
         }
         Finding::Parent { inode, found, .. } => update(tx, inode, |attributes| attributes.parent = found)?,

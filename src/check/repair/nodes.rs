@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::{Range, RangeBounds};
+use std::path::PathBuf;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -12,7 +13,7 @@ use super::summaries::{self, Labelled};
 use crate::Result;
 use crate::blocks::Blocks;
 use crate::check::survey::{Lost, Survey, TRASH};
-use crate::check::{Loss, Progress};
+use crate::check::{Loss, Progress, accounts};
 use crate::format::{
     Attributes, BLOCK_BYTES, BlockId, Entry, Family, FileKind, INODE_SLOTS, IndexNode, Inode, InodeNumber,
     Key, Kind, Label, MAX_FILE_BLOCKS, MAX_HEIGHT, Node, Owner, POINTER_SLOTS, Place, Pointers, TreeRoot,
@@ -30,6 +31,8 @@ pub(super) struct Notes {
     pub strays: Vec<Entry>,
     /// Inodes that lost records. The catalog has the number zero.
     pub thinned: FxHashSet<InodeNumber>,
+    /// For each directory, the names that led nowhere.
+    pub gone: FxHashMap<InodeNumber, Vec<PathBuf>>,
     /// Commits that were durable could not be applied.
     pub is_log_cut: bool,
     /// The usage table is lost, and with it which segments are purge-class.
@@ -37,17 +40,20 @@ pub(super) struct Notes {
 }
 
 impl Notes {
+    /// Call it last, so that the paths are those that the user will find.
     pub fn losses(&self, store: &mut Store) -> Vec<Loss> {
         let mut paths = Paths::new(None, self.thinned.iter().copied());
         let mut path = |inode| {
             if inode == InodeNumber::NONE { "/.varve/snapshots".into() } else { paths.describe(store, inode) }
         };
-        let thinned = self
-            .thinned
-            .iter()
-            .filter(|&&inode| inode != InodeNumber::REGISTRY)
-            .map(|&inode| Loss::Metadata { path: path(inode) });
-        thinned.chain(self.is_log_cut.then_some(Loss::RecentChanges)).collect()
+        let mut losses = Vec::from_iter(self.is_log_cut.then_some(Loss::RecentChanges));
+        let thinned = self.thinned.iter().filter(|&&inode| inode != InodeNumber::REGISTRY);
+        losses.extend(thinned.map(|&inode| Loss::Metadata { path: path(inode) }));
+        for (&directory, names) in &self.gone {
+            let directory = path(directory);
+            losses.extend(names.iter().map(|name| Loss::Gone { path: directory.join(name) }));
+        }
+        losses
     }
 }
 
@@ -58,6 +64,33 @@ fn owners(lost: &Lost) -> Vec<InodeNumber> {
         Kind::Inodes => (0..INODE_SLOTS).map(|slot| inodes::number(offset, slot)).collect(),
         _ => vec![owner.inode],
     }
+}
+
+/// Whether an index node that no pointer leads to is unreadable or has no summary. It may have hung under any
+/// lost branch of its kind.
+fn has_stray_index(
+    blocks: &mut Blocks,
+    survey: &Survey<'_>,
+    labelled: &FxHashMap<InodeNumber, Vec<Labelled>>,
+) -> Result<bool> {
+    let kinds: Vec<Kind> = [Kind::Index, Kind::Catalog]
+        .into_iter()
+        .filter(|&kind| survey.lost.iter().any(|lost| lost.expected.kind == kind))
+        .collect();
+    if kinds.is_empty() {
+        return Ok(false);
+    }
+    let lost: FxHashSet<BlockId> = survey.lost.iter().map(|lost| lost.id).collect();
+    let summarised: FxHashSet<BlockId> = labelled.values().flatten().map(|block| block.id).collect();
+    let mut is_found = false;
+    accounts::each_label(blocks, &[], |blocks, id, label| {
+        is_found |= kinds.contains(&label.kind)
+            && !survey.seen(id).reached
+            && !lost.contains(&id)
+            && (!summarised.contains(&id) || index::read(blocks, id, None).is_err());
+        Ok(())
+    })?;
+    Ok(is_found)
 }
 
 /// Gives each lost pointer of the survey something to point at.
@@ -73,6 +106,7 @@ pub(super) fn rebuild(
     } else {
         summaries::blocks_of(blocks, &owners, progress)
     };
+    let may_lack_leaves = has_stray_index(blocks, survey, &labelled)?;
     let mut done = FxHashSet::default();
     for lost in &survey.lost {
         let (labels, log) = blocks.labels();
@@ -101,6 +135,7 @@ pub(super) fn rebuild(
                     lost,
                     label,
                     notes,
+                    may_lack_leaves,
                     unknown: 0..0,
                     all_lost: BTreeMap::new(),
                 }
@@ -120,6 +155,8 @@ struct Builder<'a> {
     /// Of the lost node. The nodes that are made to go under it get the same lifetime.
     label: Label,
     notes: &'a mut Notes,
+    /// Some leaves under a lost branch of an index may be beyond finding.
+    may_lack_leaves: bool,
     /// The leaves that are lost unless they were found.
     unknown: Range<u64>,
     /// For each level, a subtree that is lost all through. It is shared, since a sparse file may be huge.
@@ -137,7 +174,9 @@ impl<'a> Builder<'a> {
             Kind::Inodes => self.inodes(expected.place.offset)?,
             Kind::Index | Kind::Catalog => {
                 let level = Some(expected.place.level).filter(|_| !expected.any_level);
-                if level == Some(0) || self.index_leaves(expected.place.owner.inode, expected.kind).is_empty()
+                if level == Some(0)
+                    || self.may_lack_leaves
+                    || self.index_leaves(expected.place.owner.inode, expected.kind).is_empty()
                 {
                     self.notes.thinned.extend(
                         Some(expected.place.owner).filter(|&owner| owner != TRASH).map(|owner| owner.inode),
