@@ -64,7 +64,7 @@ impl Volume {
     pub fn over(store: Store, options: &Options) -> Result<Self> {
         Ok(Self {
             engine: Arc::new(Engine::new(store, options)?),
-            actor: Actor { caller: Caller::current(), is_kernel: false },
+            actor: Actor { caller: Caller::of_simulation(options.seed), is_kernel: false },
         })
     }
 

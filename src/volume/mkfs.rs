@@ -112,7 +112,7 @@ pub fn format_device(device: Arc<dyn Device>, options: &FormatOptions) -> Result
     let geometry = Geometry::for_size(
         options.checked_size(device.size_bytes().map_err(Error::device("find its size"))?)?,
     );
-    let owner = Caller::current();
+    let owner = Caller::of_simulation(options.seed);
     let default = PurgePolicy::default();
     let mut superblock = Superblock {
         features: Features::default(),

@@ -38,6 +38,11 @@ impl Caller {
         Self::new(rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())
     }
 
+    /// With a seed it is root, so that a simulation writes the same bytes whoever runs it.
+    pub(super) fn of_simulation(seed: Option<u64>) -> Self {
+        seed.map_or_else(Self::current, |_| Self::new(0, 0))
+    }
+
     #[doc(hidden)]
     pub fn through_mount(self, process: u32) -> Self {
         Self { process: Some(process), ..self }
