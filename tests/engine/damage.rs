@@ -9,8 +9,8 @@ use fastrand::Rng;
 use varvefs::check::{self, Finding, Loss};
 use varvefs::device::Device;
 use varvefs::format::{
-    BlockId, ENTRY_BYTES, HEADER_BYTES, INODE_SLOTS, Kind, LABEL_TABLE_LEVELS, Location, SEALING_BYTES,
-    SegmentNumber,
+    BlockId, ENTRY_BYTES, HEADER_BYTES, INODE_SLOTS, InodeNumber, Kind, LABEL_TABLE_LEVELS, Location,
+    Pointers, SEALING_BYTES, SegmentNumber,
 };
 use varvefs::segments::{PageKey, Run};
 use varvefs::tree::pointers;
@@ -250,23 +250,40 @@ fn assert_repaired(specimen: &Specimen, disk: &Disk, damage: &[Range<u64>], loss
     assert_clean(disk);
 }
 
+/// Damages a copy, reads it, repairs it and reads it again. Returns what fsck found.
+fn endure(specimen: &Specimen, seed: u64) -> Vec<Finding> {
+    let disk = specimen.disk.copy();
+    let damage = inflict(&disk, &mut Rng::with_seed(seed));
+    if let Ok(volume) = try_open(&disk, Options::read_only()) {
+        files(&specimen.state.live)
+            .for_each(|(number, node)| _ = reads_right(&volume, ROOT.numbered(number), node));
+        assert_snapshots_read_right(&volume, &specimen.state);
+    }
+    let findings = fsck(&disk).findings;
+    assert_repaired(specimen, &disk, &damage, Some(&repair(&disk)));
+    findings
+}
+
+const SEEDS_PER_SPECIMEN: u64 = 50;
+
 #[test]
 fn randomly_damaged_images_give_no_wrong_byte_and_are_repaired() {
     let (mut specimen, mut findings) = (None::<(u64, Specimen)>, std::collections::HashSet::new());
     for_seeds(1200, |seed| {
-        specimen.take_if(|known| known.0 != seed / 50);
-        let (_, specimen) = specimen.get_or_insert_with(|| (seed / 50, Specimen::new(seed / 50)));
-        let disk = specimen.disk.copy();
-        let damage = inflict(&disk, &mut Rng::with_seed(seed));
-        if let Ok(volume) = try_open(&disk, Options::read_only()) {
-            files(&specimen.state.live)
-                .for_each(|(number, node)| _ = reads_right(&volume, ROOT.numbered(number), node));
-            assert_snapshots_read_right(&volume, &specimen.state);
-        }
-        findings.extend(fsck(&disk).findings.iter().map(std::mem::discriminant));
-        assert_repaired(specimen, &disk, &damage, Some(&repair(&disk)));
+        let number = seed / SEEDS_PER_SPECIMEN;
+        specimen.take_if(|known| known.0 != number);
+        let (_, specimen) = specimen.get_or_insert_with(|| (number, Specimen::new(number)));
+        findings.extend(endure(specimen, seed).iter().map(std::mem::discriminant));
     });
     assert!(findings.len() >= 8, "the damage is too mild to test much");
+}
+
+#[test]
+fn an_outdated_block_that_a_rebuilt_label_brings_back_never_passes_for_the_right_one() {
+    // Old inodes under an outdated map, twice, and a guessed file with several names.
+    for seed in [1276, 1290, 1817] {
+        endure(&Specimen::new(seed / SEEDS_PER_SPECIMEN), seed);
+    }
 }
 
 #[test]
@@ -387,6 +404,20 @@ fn a_lost_page_of_the_label_table_is_rebuilt_exactly() {
     assert!(fsck(&disk).findings.contains(&Finding::LostTablePage { address: page.address }));
     assert_eq!(repair(&disk), []);
     assert_scene_is_whole(&disk);
+}
+
+#[test]
+fn with_labels_rebuilt_a_file_that_lacks_a_leaf_is_guessed() {
+    let (disk, volume, big, _) = scene();
+    let (block, owner) = (block_id(&volume, big, 1, 0), inode(&volume, big).owner(InodeNumber(big.number())));
+    let key = PageKey { level: 0, number: block_id(&volume, big, 0, 600).get() / 32 };
+    let forget = |node: &mut Pointers| (node.slots[7], node.leaves) = (None, node.leaves - 1);
+    volume.transact(|tx| pointers::edit(tx.store.blocks_mut(), block, owner.at(1, 0), forget)).unwrap();
+    volume.checkpoint().unwrap();
+    let page = label_page(&volume, key);
+    volume.close().unwrap();
+    destroy(&disk, page);
+    assert_eq!(repair(&disk), [Loss::Guessed { path: "/lost+found/big".into() }]);
 }
 
 #[test]

@@ -2,12 +2,16 @@
 //!
 //! A pointer block is written in every checkpoint in which it gets another child. So if a block of its own
 //! epoch was written after it, and belongs in one of its slots, a later version of it pointed there.
+//!
+//! If that block's summary is lost too, the slot keeps a block of an earlier epoch, whose inodes may be outdated.
 
 use std::collections::BTreeMap;
 
+use rustc_hash::FxHashSet;
+
 use crate::Result;
 use crate::blocks::Blocks;
-use crate::format::{BlockId, Epoch, Identity, InodeNumber, Kind, POINTER_SLOTS};
+use crate::format::{BlockId, Epoch, Identity, InodeNumber, Kind, Node, POINTER_SLOTS};
 use crate::tree::pointers::{self, span};
 
 /// The block that was written last for each epoch, level and offset of the inode map.
@@ -45,5 +49,53 @@ impl Latest {
             }
         }
         Ok(())
+    }
+}
+
+/// The children of an earlier epoch in pointer blocks whose labels were rebuilt. Each may have been replaced.
+#[derive(Default)]
+pub(super) struct Inherited {
+    /// Their own labels tell that they were.
+    replaced: Vec<BlockId>,
+    /// Their labels were rebuilt too, and tell nothing. Each comes with its parent.
+    unknown: Vec<(BlockId, BlockId)>,
+}
+
+impl Inherited {
+    /// It must be called before the lifetimes in the labels are worked out again.
+    pub fn note(
+        &mut self,
+        blocks: &mut Blocks,
+        id: BlockId,
+        parent: &Identity,
+        is_rebuilt: impl Fn(BlockId) -> bool,
+    ) {
+        if !is_in_map(parent) || parent.kind != Kind::Pointers {
+            return;
+        }
+        for child in blocks.node(id).map(|node| node.children()).unwrap_or_default() {
+            match blocks.label(child) {
+                Ok(label) if label.birth >= parent.birth => {}
+                Ok(_) if is_rebuilt(child) => self.unknown.push((child, id)),
+                Ok(label) if !label.is_open() && label.close <= parent.birth => self.replaced.push(child),
+                _ => {}
+            }
+        }
+    }
+
+    /// Adds the blocks of inodes that a suspect may hold in place of newer ones.
+    pub fn extend(self, blocks: &mut Blocks, suspects: &mut FxHashSet<BlockId>) {
+        let mut pending = self.replaced;
+        pending
+            .extend(self.unknown.iter().filter(|(_, parent)| suspects.contains(parent)).map(|pair| pair.0));
+        let mut seen = FxHashSet::default();
+        while let Some(id) = pending.pop() {
+            if seen.insert(id)
+                && let Ok(Node::Pointers(node)) = blocks.node(id)
+            {
+                pending.extend(node.occupied().map(|(_, child)| child));
+            }
+        }
+        suspects.extend(seen);
     }
 }

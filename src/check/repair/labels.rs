@@ -21,12 +21,14 @@ use crate::segments::{PageKey, Run};
 /// What a head leaves at the end of a segment for want of room, unless it had a very large record.
 const MAX_UNUSED_BYTES: usize = 8 << 10;
 
+#[derive(Default)]
 pub(super) struct Rebuilt {
     ids: Vec<BlockId>,
     /// The live bytes in each segment that has no gap, apart from label pages, as the checkpoint had them.
     trusted: BTreeMap<SegmentNumber, u64>,
     /// Label pages under a lost one. The usage table counts those that were live.
     stray_pages: FxHashSet<SegmentNumber>,
+    inherited: inode_map::Inherited,
 }
 
 /// Whether the runs of the segment's present use fail to reach `end` one after the other.
@@ -84,8 +86,7 @@ fn from_summaries(
     let (reader, geometry) = (blocks.log().reader().clone(), blocks.log().geometry());
     let segments =
         if knows_usage { summaries::occupied_segments(blocks) } else { summaries::written_segments(&reader) };
-    let mut rebuilt =
-        Rebuilt { ids: Vec::new(), trusted: BTreeMap::new(), stray_pages: FxHashSet::default() };
+    let mut rebuilt = Rebuilt::default();
     // Of two copies of one version, a whole one is best, and then the one that was moved last.
     let mut newest: BTreeMap<BlockId, ((Stamp, bool, Stamp), Entry)> = BTreeMap::new();
     let mut latest = inode_map::Latest::default();
@@ -144,13 +145,17 @@ fn from_summaries(
         )?;
         rebuilt.ids.push(id);
     }
-    newest.iter().try_for_each(|(&id, (_, entry))| latest.update(blocks, id, &entry.identity))?;
+    for (&id, (_, entry)) in &newest {
+        latest.update(blocks, id, &entry.identity)?;
+        rebuilt.inherited.note(blocks, id, &entry.identity, |child| newest.contains_key(&child));
+    }
     Ok(rebuilt)
 }
 
 impl Rebuilt {
-    /// The rebuilt labels that may point at an outdated version. Unreachable ones must have been freed.
-    pub fn suspects(self, blocks: &mut Blocks) -> Result<FxHashSet<BlockId>> {
+    /// The blocks that may be outdated. Unreachable ones must have been freed. The `inferred` ones were put under a
+    /// rebuilt node for the lifetimes in their labels, which a rebuilt label does not know.
+    pub fn suspects(self, blocks: &mut Blocks, inferred: &FxHashSet<BlockId>) -> Result<FxHashSet<BlockId>> {
         let geometry = blocks.log().geometry();
         let found = accounts::count_usage(blocks, &[])?;
         let adds_up = |segment: SegmentNumber| {
@@ -166,6 +171,8 @@ impl Rebuilt {
                 suspects.insert(id);
             }
         }
+        suspects.extend(self.ids.iter().filter(|id| inferred.contains(id)));
+        self.inherited.extend(blocks, &mut suspects);
         Ok(suspects)
     }
 }

@@ -159,6 +159,7 @@ impl Repair<'_> {
         let _ = recovery::set_aside(&mut blocks, tail);
         self.notes.forgot_classes |= !knows_usage;
         let rebuilt = labels::rebuild(&mut blocks, checkpoint, knows_usage, is_invented, self.progress)?;
+        self.notes.has_rebuilt_labels = rebuilt.is_some();
         let mut roots = checkpoint.roots;
         roots.catalog = self.mend_catalog(&mut blocks, roots.catalog)?;
         let mut store = Store::load(blocks, roots, super::options().settings()?)?;
@@ -167,7 +168,7 @@ impl Repair<'_> {
         }
         self.mend_trees(&mut store, rebuilt.is_some())?;
         if let Some(rebuilt) = rebuilt {
-            self.watch.suspects = rebuilt.suspects(store.blocks_mut())?;
+            self.watch.suspects = rebuilt.suspects(store.blocks_mut(), &self.notes.inferred)?;
             let survey = Survey::of_store(&mut store, &self.watch, self.progress);
             // An outdated catalog may lack a snapshot.
             self.notes.thinned.extend(
@@ -218,7 +219,7 @@ impl Repair<'_> {
                 || !survey.findings.is_empty()
                 || !survey.checks_epochs()
             {
-                recount::leaves(store, &survey)?;
+                recount::leaves(store, &survey, self.notes.has_rebuilt_labels)?;
                 recount::labels(store, &survey)?;
             } else {
                 return Ok(());

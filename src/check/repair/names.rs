@@ -277,14 +277,15 @@ fn set_apart(tx: &mut Transaction<'_>, inode: InodeNumber, paths: &mut Paths) ->
     }
     let has_content = matches!(attributes.kind, FileKind::File | FileKind::Symlink);
     let found = paths.find(tx.store, inode);
-    let Some(path) = found
-        .clone()
-        .filter(|path| has_content && !path.starts_with(Path::new("/").join(os_str(LOST_AND_FOUND))))
+    let apart = Path::new("/").join(os_str(LOST_AND_FOUND));
+    // One name that is there already says nothing of the others.
+    let Some(path) =
+        found.clone().filter(|path| has_content && (attributes.links > 1 || !path.starts_with(&apart)))
     else {
         update(tx, inode, |attributes| attributes.flags &= !Attributes::GUESSED)?;
         return Ok(found.map(|path| Loss::Guessed { path }));
     };
     let hint = paths.name(tx.store, inode).filter(|_| attributes.links == 1);
     unname(tx, inode, hint)?;
-    lodge(tx, inode, &path).map(|path| Some(Loss::Guessed { path }))
+    lodge(tx, inode, path.strip_prefix(apart).unwrap_or(&path)).map(|path| Some(Loss::Guessed { path }))
 }

@@ -33,6 +33,10 @@ pub(super) struct Notes {
     pub thinned: FxHashSet<InodeNumber>,
     /// For each directory, the names that led nowhere.
     pub gone: FxHashMap<InodeNumber, Vec<PathBuf>>,
+    /// Blocks that were put under a rebuilt node of a later epoch than their own.
+    pub inferred: FxHashSet<BlockId>,
+    /// Some labels come from the summaries, so their blocks may be outdated.
+    pub has_rebuilt_labels: bool,
     /// Commits that were durable could not be applied.
     pub is_log_cut: bool,
     /// The usage table is lost, and with it which segments are purge-class.
@@ -203,6 +207,10 @@ impl<'a> Builder<'a> {
         })
     }
 
+    fn note_inferred(&mut self, block: &Labelled) {
+        self.notes.inferred.extend((block.label.birth < self.label.birth).then_some(block.id));
+    }
+
     /// The leaves under a lost pointer block. Those of a file that cannot be known are marked as lost.
     fn leaves(&mut self) -> BTreeMap<u64, BlockId> {
         let Place { owner, level, offset } = self.lost.expected.place;
@@ -218,6 +226,7 @@ impl<'a> Builder<'a> {
                 .filter(is_under)
                 .map(|block| (block.entry.identity.place.offset, block)),
         );
+        found.values().for_each(|block| self.note_inferred(block));
         let mut others =
             self.candidates(owner.inode, Kind::Pointers).filter(is_under).chain(found.values().copied());
         let was_cloned =
@@ -289,6 +298,7 @@ impl<'a> Builder<'a> {
                 leaves.range(..=last).next_back().is_some_and(|(_, (other_last, _))| *other_last >= first);
             if !overlaps && [first, last].iter().all(|key| self.lost.expected.keys.contains(key)) {
                 leaves.insert(first, (last, block.id));
+                self.note_inferred(block);
             }
         }
         leaves.into_iter().map(|(first, (last, id))| (first, last, id)).collect()

@@ -6,11 +6,12 @@ use crate::Result;
 use crate::blocks::Blocks;
 use crate::check::survey::Survey;
 use crate::check::{Finding, Invariant, accounts};
-use crate::format::{BlockId, Label, Node, Snapshot, TreeRoot, Usage};
+use crate::format::{Attributes, BlockId, Label, Node, Snapshot, TreeRoot, Usage};
 use crate::tree::{Store, pointers, recount};
 
-/// Corrects the counts of leaves in pointer blocks, inodes and roots.
-pub(super) fn leaves(store: &mut Store, survey: &Survey<'_>) -> Result<()> {
+/// Corrects the counts of leaves in pointer blocks, inodes and roots. With `may_be_outdated`, a file whose count was
+/// wrong may have an older version of a block somewhere, and becomes guessed.
+pub(super) fn leaves(store: &mut Store, survey: &Survey<'_>, may_be_outdated: bool) -> Result<()> {
     let corrected = |root: TreeRoot| {
         let leaves = root.id.map_or(0, |id| survey.leaves_under(id).unwrap_or(1));
         TreeRoot { leaves, ..root }
@@ -31,8 +32,11 @@ pub(super) fn leaves(store: &mut Store, survey: &Survey<'_>) -> Result<()> {
     }
     survey.miscounted.iter().try_for_each(|&(id, place, slot, leaves)| {
         blocks.edit(id, place, |node| {
-            if let Node::Inodes(inodes) = node {
-                inodes[slot].iter_mut().for_each(|inode| inode.data.leaves = leaves);
+            if let Node::Inodes(inodes) = node
+                && let Some(inode) = &mut inodes[slot]
+            {
+                inode.data.leaves = leaves;
+                inode.attributes.flags |= if may_be_outdated { Attributes::GUESSED } else { 0 };
             }
         })
     })
