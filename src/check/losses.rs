@@ -7,7 +7,9 @@ use rustc_hash::FxHashSet;
 use super::Loss;
 use crate::Result;
 use crate::blocks::Blocks;
-use crate::format::{BLOCK_BYTES, BlockId, Epoch, INODE_SLOTS, Inode, InodeNumber, Key, TreeRoot};
+use crate::format::{
+    Attributes, BLOCK_BYTES, BlockId, Epoch, INODE_SLOTS, Inode, InodeNumber, Key, TreeRoot,
+};
 use crate::tree::pointers::{self, span};
 use crate::tree::{FileId, Store, index, inodes};
 use crate::volume::paths::Paths;
@@ -114,7 +116,9 @@ impl<'a> Search<'a> {
     }
 
     fn inode(&mut self, blocks: &mut Blocks, number: InodeNumber, inode: &Inode) {
-        if index::scan(blocks, inode.index, Key::ALL, |_| None::<()>).is_err() {
+        if inode.attributes.has(Attributes::GUESSED)
+            || index::scan(blocks, inode.index, Key::ALL, |_| None::<()>).is_err()
+        {
             self.found.push((number, None));
         }
         let mut ranges = Vec::new();

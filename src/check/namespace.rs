@@ -106,7 +106,10 @@ pub(super) fn check(store: &mut Store, progress: Progress<'_>) -> Result<Vec<Fin
     }
     order.into_iter().for_each(|number| census.links(number));
     // The rest takes the names for granted.
-    if census.findings.is_empty() { records::check(store, &tied) } else { Ok(census.findings) }
+    if census.findings.iter().all(|finding| matches!(finding, Finding::Guessed { .. })) {
+        census.findings.extend(records::check(store, &tied)?);
+    }
+    Ok(census.findings)
 }
 
 /// What the records of one inode add up to.
@@ -136,7 +139,8 @@ impl Census {
         }
         if flags & Attributes::GUESSED != 0 {
             self.findings.push(Finding::Guessed { inode: number });
-        } else if flags & Attributes::DERIVED != contents.flags {
+        }
+        if flags & Attributes::DERIVED != contents.flags {
             self.findings
                 .push(Finding::Flags { inode: number, found: flags & !Attributes::DERIVED | contents.flags });
         }

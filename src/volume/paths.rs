@@ -47,6 +47,7 @@ impl Paths {
                         return None;
                     }
                     Family::SAVE_COPY => Some(".varve/saved".into()),
+                    Family::EDITS => Some("(edits)".into()),
                     _ => return None,
                 };
                 if let Some(path) = hidden {

@@ -1,6 +1,6 @@
 //! Plants one fault at a time, expects fsck to name it, and expects a repair to mend it with no loss.
 
-use varvefs::check::{Finding, Invariant};
+use varvefs::check::{Finding, Invariant, Loss};
 use varvefs::format::{
     Attributes, BlockId, Change, Epoch, Family, Inclusion, InodeNumber, Kind, Label, Node, Owner, Usage,
     View, encode,
@@ -303,6 +303,41 @@ fn with_views() -> (Scene, [InodeNumber; 3]) {
 fn expect_with_views_whole(scene: Scene, expected: &Finding) {
     let volume = scene.expect(expected);
     assert!(["d/c", "d/b"].iter().all(|path| content_at(&volume, path) == noise(4, 20_000)));
+}
+
+/// Repairs, and returns the paths that were guessed. Each must be there, and none of `gone`.
+fn guessed_by_repair(scene: Scene, gone: &[&str]) -> Vec<String> {
+    scene.volume.close().unwrap();
+    let guessed =
+        |loss| if let Loss::Guessed { path } = loss { Some(path.to_str()?.to_owned()) } else { None };
+    let paths: Vec<String> = repair(&scene.disk).into_iter().filter_map(guessed).collect();
+    let volume = open(&scene.disk, 2);
+    assert!(paths.iter().all(|path| volume.resolve(path).is_ok()), "{paths:?}");
+    assert!(gone.iter().all(|path| volume.resolve(path).is_err()), "{paths:?}");
+    paths
+}
+
+#[test]
+fn a_view_that_lost_its_record_does_not_read_as_zeros_under_its_name() {
+    let (scene, [_, successor, _]) = with_views();
+    scene.plant(|store| store.delete(successor, Family::VIEW.key(0)));
+    assert_eq!(guessed_by_repair(scene, &["d/b"]), ["/lost+found/d/b"]);
+}
+
+#[test]
+fn a_guessed_field_takes_along_the_views_that_it_has_forgotten() {
+    let (scene, [first, _, field]) = with_views();
+    scene.plant(|store| store.delete(field, Family::INCLUDER.key(first.0)));
+    scene.change(ROOT.numbered(field.0), |attributes| attributes.flags |= Attributes::GUESSED);
+    assert_eq!(guessed_by_repair(scene, &["d/c", "d/b"]), ["/lost+found/d/b", "/lost+found/d/c"]);
+}
+
+#[test]
+fn a_guessed_file_of_an_earlier_version_is_where_the_report_says() {
+    let (scene, _) = with_views();
+    let old = scene.volume.lookup(scene.volume.cifs().version(scene.d, 1).unwrap(), b"c").unwrap().file;
+    scene.change(old, |attributes| attributes.flags |= Attributes::GUESSED);
+    assert_eq!(guessed_by_repair(scene, &[]), ["/lost+found/d/varve/versions/1/c"]);
 }
 
 #[test]

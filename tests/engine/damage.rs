@@ -187,12 +187,15 @@ fn files(tree: &Tree) -> impl Iterator<Item = (u64, &Node)> {
     tree.0.iter().filter(|(_, node)| node.kind == FileKind::File).map(|(number, node)| (*number, &**node))
 }
 
-fn assert_snapshots_read_right(volume: &Volume, state: &State) {
+/// Returns whether all is whole in those that are there.
+fn assert_snapshots_read_right(volume: &Volume, state: &State) -> bool {
+    let mut is_whole = true;
     for (root, tree) in
         state.snapshots.iter().filter_map(|(name, tree)| Some((volume.snapshots().root(name).ok()?, tree)))
     {
-        files(tree).for_each(|(number, node)| _ = reads_right(volume, root.numbered(number), node));
+        files(tree).for_each(|(number, node)| is_whole &= reads_right(volume, root.numbered(number), node));
     }
+    is_whole
 }
 
 /// Every path of every inode.
@@ -244,7 +247,12 @@ fn assert_repaired(specimen: &Specimen, disk: &Disk, damage: &[Range<u64>], loss
             before[&number]
         );
     }
-    assert_snapshots_read_right(&volume, &specimen.state);
+    let is_in_snapshot = |loss| named(loss).is_none_or(|path| path.starts_with("/.varve/snapshots"));
+    let is_reported = losses.is_none_or(|losses| losses.iter().any(is_in_snapshot));
+    assert!(
+        assert_snapshots_read_right(&volume, &specimen.state) || is_reported,
+        "a snapshot's loss is not reported"
+    );
     put(&volume, ROOT, "after the repair", &noise(0, 100_000));
     volume.close().unwrap();
     assert_clean(disk);

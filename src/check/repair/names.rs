@@ -13,7 +13,7 @@ use crate::tree::room::Tier;
 use crate::tree::{FileId, inodes};
 use crate::volume::attributes::update;
 use crate::volume::cifs::fields;
-use crate::volume::names::Spot;
+use crate::volume::names::{RESERVED_NAME, Spot};
 use crate::volume::paths::{Paths, os_str};
 use crate::volume::{DirectoryEntry, Transaction, traps};
 use crate::{Result, Volume};
@@ -72,7 +72,7 @@ fn mend_one(
             update(tx, inode, |attributes| attributes.size_bytes = found)?
         }
         Finding::Parent { inode, found, .. } => update(tx, inode, |attributes| attributes.parent = found)?,
-        Finding::Flags { inode, found } => update(tx, inode, |attributes| attributes.flags = found)?,
+        Finding::Flags { inode, found } => set_flags(tx, inode, found)?,
         Finding::BlocksPastEnd { inode } => {
             let end = namespace::end_block(&tx.store.live(inode)?.attributes);
             tx.store.punch(inode, end..MAX_FILE_BLOCKS.max(end))?;
@@ -117,6 +117,16 @@ fn mend_one(
         _ => {}
     }
     Ok(None)
+}
+
+/// A view that has lost its record would read as zeros, so it counts as guessed.
+fn set_flags(tx: &mut Transaction<'_>, inode: InodeNumber, found: u16) -> Result<()> {
+    let stored = tx.store.live(inode)?;
+    let lost_fields =
+        stored.attributes.flags & !found & Attributes::HAS_FIELDS != 0 && stored.data.id.is_none();
+    let guessed =
+        if lost_fields { Attributes::GUESSED } else { stored.attributes.flags & Attributes::GUESSED };
+    update(tx, inode, |attributes| attributes.flags = found | guessed)
 }
 
 fn recreate(tx: &mut Transaction<'_>, inode: InodeNumber) -> Result<()> {
@@ -186,7 +196,7 @@ fn lodge(tx: &mut Transaction<'_>, inode: InodeNumber, path: &Path) -> Result<Pa
     let number = format!("#{inode}");
     let (names, name) = if is_classified { (Vec::new(), number.as_bytes()) } else { (names, name) };
     for name in std::iter::once(LOST_AND_FOUND).chain(names) {
-        parent = directory(tx, parent, name, &mut lodged)?;
+        parent = directory(tx, parent, if name == RESERVED_NAME { &name[1..] } else { name }, &mut lodged)?;
     }
     let name = usable_name(tx, parent, name, |_| false)?;
     let (kind, now) = (tx.store.live(inode)?.attributes.kind, tx.now());

@@ -29,7 +29,7 @@ const BRANCH_CHILDREN: usize = 128;
 pub(super) struct Notes {
     /// Data that may have belonged to its owner, and goes to lost+found.
     pub strays: Vec<Entry>,
-    /// Inodes that lost records. The catalog has the number zero.
+    /// Inodes that lost records. The number zero stands for the catalog and the snapshots.
     pub thinned: FxHashSet<InodeNumber>,
     /// For each directory, the names that led nowhere.
     pub gone: FxHashMap<InodeNumber, Vec<PathBuf>>,
@@ -110,7 +110,7 @@ pub(super) fn rebuild(
     } else {
         summaries::blocks_of(blocks, &owners, progress)
     };
-    let may_lack_leaves = has_stray_index(blocks, survey, &labelled)?;
+    let may_lack_leaves = notes.has_rebuilt_labels || has_stray_index(blocks, survey, &labelled)?;
     let mut done = FxHashSet::default();
     for lost in &survey.lost {
         let (labels, log) = blocks.labels();
@@ -231,7 +231,12 @@ impl<'a> Builder<'a> {
             self.candidates(owner.inode, Kind::Pointers).filter(is_under).chain(found.values().copied());
         let was_cloned =
             self.label.cloned || self.lost.expected.is_under_clone || others.any(|block| block.label.cloned);
-        if kind == Kind::Inodes || !was_cloned && self.lost.leaves == Some(found.len() as u64) {
+        let has_all = self.lost.leaves == Some(found.len() as u64);
+        // The names of the live tree tell which of its inodes are gone, but a snapshot's are not mended.
+        if kind == Kind::Inodes && !has_all && self.label.birth < self.blocks.epochs().current {
+            self.notes.thinned.insert(InodeNumber::NONE);
+        }
+        if kind == Kind::Inodes || !was_cloned && has_all {
             return found.into_iter().map(|(index, block)| (index, block.id)).collect();
         }
         // A block that the active tree or the trash points at elsewhere may have been cut off this file.
