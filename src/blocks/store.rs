@@ -7,7 +7,7 @@ use super::cache::{Cached, NodeCache};
 use super::{Epochs, Labels, ReadPlan};
 use crate::device::Device;
 use crate::format::{
-    BLOCK_BYTES, BlockId, Checkpoint, Codec, Entry, Identity, Kind, Label, MAX_OVERHEAD_BYTES,
+    BLOCK_BYTES, BlockId, Checkpoint, Codec, Entry, Identity, Inode, Kind, Label, MAX_OVERHEAD_BYTES,
     MAX_SLOT_BYTES, Node, Place, Release, Roots, Stream, Superblock,
 };
 use crate::segments::{Ledger, Log, PageKey};
@@ -363,7 +363,9 @@ impl Blocks {
         let mut bytes = Vec::with_capacity(node.max_stored_bytes());
         node.encode_into(&mut bytes);
         let policy = self.ledger.superblock().purge;
-        let has_secret_inode = matches!(node, Node::Inodes(inodes) if inodes.iter().flatten().any(|inode| inode.attributes.profile.reaches(policy.profile)));
+        let is_secret = |inode: &Inode| inode.attributes.profile.reaches(policy.profile);
+        let has_secret_inode =
+            matches!(node, Node::Inodes { slots, .. } if slots.iter().flatten().any(is_secret));
         let mut label = self.labels.get(&self.log, id)?;
         // An inode block is purge-class only while it has such an inode.
         label.secret =

@@ -133,16 +133,18 @@ impl Expected {
     }
 
     fn accepts(&self, node: &Node) -> bool {
-        let keys_fit = match node {
+        let fits = match node {
+            // The trash does not know where its blocks were.
+            Node::Inodes { leaf, .. } => *leaf == self.place.offset || self.place.owner == TRASH,
             Node::Index(IndexNode::Leaf(records)) => {
                 records.iter().all(|record| self.keys.contains(&record.key))
             }
             Node::Index(IndexNode::Branch { children, .. }) => {
                 children[1..].iter().all(|child| self.keys.contains(&child.0))
             }
-            _ => true,
+            Node::Pointers(_) => true,
         };
-        keys_fit && (self.any_level || node.level() == self.place.level)
+        fits && (self.any_level || node.level() == self.place.level)
     }
 }
 
@@ -303,7 +305,7 @@ impl<'a> Survey<'a> {
         let source = Source { block: Some((id, expected.place)), label };
         match node {
             Some(Node::Pointers(pointers)) => return self.pointers(blocks, id, &pointers, expected, source),
-            Some(Node::Inodes(slots)) => self.inodes(blocks, id, &slots[..], expected.place, source),
+            Some(Node::Inodes { slots, .. }) => self.inodes(blocks, id, &slots[..], expected.place, source),
             Some(Node::Index(node)) => self.index(blocks, id, &node, expected, source),
             None => {}
         }

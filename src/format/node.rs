@@ -17,7 +17,11 @@ const MAX_RECORD_OVERHEAD_BYTES: usize = 32;
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Node {
     Pointers(Pointers),
-    Inodes(Box<[Option<Inode>; INODE_SLOTS]>),
+    /// `leaf` is its place in the inode map, so that a repair can put it back with no other help.
+    Inodes {
+        leaf: u64,
+        slots: Box<[Option<Inode>; INODE_SLOTS]>,
+    },
     Index(IndexNode),
 }
 
@@ -123,14 +127,14 @@ impl IndexNode {
 }
 
 impl Node {
-    pub fn no_inodes() -> Self {
-        Self::Inodes(Box::new([None; INODE_SLOTS]))
+    pub fn no_inodes(leaf: u64) -> Self {
+        Self::Inodes { leaf, slots: Box::new([None; INODE_SLOTS]) }
     }
 
     pub fn level(&self) -> u8 {
         match self {
             Self::Pointers(pointers) => pointers.level,
-            Self::Inodes(_) => 0,
+            Self::Inodes { .. } => 0,
             Self::Index(index) => index.level(),
         }
     }
@@ -139,8 +143,8 @@ impl Node {
     pub fn children(&self) -> Vec<BlockId> {
         match self {
             Self::Pointers(pointers) => pointers.slots.iter().flatten().copied().collect(),
-            Self::Inodes(inodes) => {
-                inodes.iter().flatten().flat_map(|inode| [inode.data.id, inode.index]).flatten().collect()
+            Self::Inodes { slots, .. } => {
+                slots.iter().flatten().flat_map(|inode| [inode.data.id, inode.index]).flatten().collect()
             }
             Self::Index(IndexNode::Branch { children, .. }) => children.iter().map(|child| child.1).collect(),
             Self::Index(IndexNode::Leaf(_)) => Vec::new(),
@@ -151,7 +155,7 @@ impl Node {
     pub fn substitute(&mut self, old: BlockId, new: BlockId) {
         let pointers: Vec<&mut BlockId> = match self {
             Self::Pointers(pointers) => pointers.slots.iter_mut().flatten().collect(),
-            Self::Inodes(inodes) => inodes
+            Self::Inodes { slots, .. } => slots
                 .iter_mut()
                 .flatten()
                 .flat_map(|inode| [&mut inode.data.id, &mut inode.index])
@@ -169,7 +173,7 @@ impl Node {
     pub fn max_stored_bytes(&self) -> usize {
         match self {
             Self::Pointers(_) => 16 + POINTER_SLOTS * 9,
-            Self::Inodes(_) => 1 + INODE_SLOTS * MAX_INODE_BYTES,
+            Self::Inodes { .. } => 16 + INODE_SLOTS * MAX_INODE_BYTES,
             Self::Index(index) => index.max_stored_bytes(),
         }
     }
@@ -177,7 +181,7 @@ impl Node {
     pub fn memory_bytes(&self) -> usize {
         128 + match self {
             Self::Pointers(pointers) => size_of_val(&*pointers.slots),
-            Self::Inodes(inodes) => size_of_val(&**inodes),
+            Self::Inodes { slots, .. } => size_of_val(&**slots),
             Self::Index(index) => index.max_stored_bytes() + index.count() * size_of::<Record>(),
         }
     }
@@ -185,7 +189,10 @@ impl Node {
     pub fn encode_into(&self, out: &mut Vec<u8>) {
         match self {
             Self::Pointers(pointers) => encode_into(&pointers.stored(), out),
-            Self::Inodes(inodes) => encode_slots(&inodes[..], out),
+            Self::Inodes { leaf, slots } => {
+                encode_into(leaf, out);
+                encode_slots(&slots[..], out);
+            }
             Self::Index(index) => encode_into(index, out),
         }
     }
@@ -194,9 +201,13 @@ impl Node {
         const WHAT: &str = "node";
         let node = match kind {
             Kind::Pointers => Pointers::from_stored(decode(WHAT, bytes)?).map(Self::Pointers),
-            Kind::Inodes => Some(decode_slots::<Inode, INODE_SLOTS>(WHAT, bytes)?)
-                .filter(|inodes| inodes.iter().flatten().all(Inode::is_valid))
-                .map(Self::Inodes),
+            Kind::Inodes => {
+                let (leaf, rest) = postcard::take_from_bytes(bytes).map_err(|_| DecodeError(WHAT))?;
+                let slots = decode_slots::<Inode, INODE_SLOTS>(WHAT, rest)?;
+                let is_valid =
+                    leaf <= u64::MAX / INODE_SLOTS as u64 && slots.iter().flatten().all(Inode::is_valid);
+                is_valid.then_some(Self::Inodes { leaf, slots })
+            }
             Kind::Index | Kind::Catalog => {
                 Some(decode(WHAT, bytes)?).filter(IndexNode::is_valid).map(Self::Index)
             }

@@ -16,7 +16,7 @@ pub fn number(index: u64, slot: usize) -> InodeNumber {
 
 pub fn read(blocks: &mut Blocks, id: BlockId) -> Result<&[Option<Inode>; INODE_SLOTS]> {
     match blocks.node(id)? {
-        Node::Inodes(inodes) => Ok(inodes),
+        Node::Inodes { slots, .. } => Ok(slots),
         _ => Err(Damage::WrongKind(id).into()),
     }
 }
@@ -53,12 +53,12 @@ pub fn set(blocks: &mut Blocks, map: &mut TreeRoot, number: InodeNumber, inode: 
     pointers::splice(blocks, map, Owner::NONE, Stretch::one(0, index), |blocks: &mut Blocks, _, old| {
         let id = match old {
             Some(id) => blocks.own(id, place)?,
-            None => blocks.create(Kind::Inodes, place, Node::no_inodes())?,
+            None => blocks.create(Kind::Inodes, place, Node::no_inodes(index))?,
         };
         let is_empty = blocks.edit(id, place, |node| match node {
-            Node::Inodes(inodes) => {
-                inodes[slot] = inode;
-                Ok(inode.is_none() && inodes.iter().all(Option::is_none))
+            Node::Inodes { slots, .. } => {
+                slots[slot] = inode;
+                Ok(inode.is_none() && slots.iter().all(Option::is_none))
             }
             _ => Err(Damage::WrongKind(id)),
         })??;

@@ -149,9 +149,25 @@ fn a_block_that_nothing_points_at() {
     let scene = Scene::new();
     let block = scene
         .volume
-        .transact(|tx| tx.store.blocks_mut().create(Kind::Inodes, Owner::NONE.at(0, 9), Node::no_inodes()))
+        .transact(|tx| tx.store.blocks_mut().create(Kind::Inodes, Owner::NONE.at(0, 9), Node::no_inodes(9)))
         .unwrap();
     scene.expect_harmless(&Finding::Unreachable { block });
+}
+
+#[test]
+fn a_block_of_inodes_in_the_place_of_another() {
+    let scene = Scene::new();
+    let block = scene.volume.transact(|tx| Ok(tx.store.roots().inode_map.id.unwrap())).unwrap();
+    scene.plant(|store| {
+        store.blocks_mut().edit(block, Owner::NONE.at(0, 0), |node| {
+            let Node::Inodes { leaf, .. } = node else { panic!("{node:?}") };
+            *leaf = 1;
+        })
+    });
+    scene.volume.close().unwrap();
+    assert!(fsck(&scene.disk).findings.contains(&Finding::LostBlock { block, inode: InodeNumber::NONE }));
+    repair(&scene.disk);
+    assert_clean(&scene.disk);
 }
 
 #[test]

@@ -295,6 +295,25 @@ fn an_outdated_block_that_a_rebuilt_label_brings_back_never_passes_for_the_right
 }
 
 #[test]
+fn whole_files_are_found_though_the_ways_to_them_are_lost() {
+    // Inodes with no summary: under a lost map, and under an outdated one. Then segments far from any whole header.
+    for seed in [7241, 9524, 44924, 8882] {
+        endure(&Specimen::new(seed / SEEDS_PER_SPECIMEN), seed);
+    }
+}
+
+#[test]
+fn a_snapshot_that_loses_inodes_is_in_the_report() {
+    let (disk, volume) = fresh(32);
+    let empty = put(&volume, ROOT, "empty", b"");
+    volume.snapshots().create("s").unwrap();
+    let old = location(&volume, inode_block(&volume, empty.number()));
+    volume.unlink(ROOT, b"empty").and_then(|()| volume.close()).unwrap();
+    destroy(&disk, old);
+    assert!(repair(&disk).contains(&Loss::Metadata { path: "/.varve/snapshots".into() }));
+}
+
+#[test]
 fn a_repair_can_be_cut_off_at_every_write() {
     let specimen = Specimen::new(1);
     for_seeds(24, |seed| {

@@ -3,20 +3,26 @@
 //! A pointer block is written in every checkpoint in which it gets another child. So if a block of its own
 //! epoch was written after it, and belongs in one of its slots, a later version of it pointed there.
 //!
-//! If that block's summary is lost too, the slot keeps a block of an earlier epoch, whose inodes may be outdated.
+//! A block of inodes that has kept its label needs no summary: its lifetime tells which pointer blocks had it.
+//! If it has lost both, the slot keeps a block of an earlier epoch, whose inodes may be outdated.
 
 use std::collections::BTreeMap;
 
 use rustc_hash::FxHashSet;
 
+use super::summaries;
 use crate::Result;
 use crate::blocks::Blocks;
-use crate::format::{BlockId, Epoch, Identity, InodeNumber, Kind, Node, POINTER_SLOTS};
+use crate::format::{BlockId, Epoch, Identity, InodeNumber, Kind, Label, Node, POINTER_SLOTS};
 use crate::tree::pointers::{self, span};
 
-/// The block that was written last for each epoch, level and offset of the inode map.
 #[derive(Default)]
-pub(super) struct Latest(BTreeMap<(Epoch, u8, u64), Identity>);
+pub(super) struct Latest {
+    /// The block that was written last for each epoch, level and offset of the inode map.
+    written: BTreeMap<(Epoch, u8, u64), Identity>,
+    /// For each leaf, the blocks of inodes that have kept their labels.
+    labelled: BTreeMap<u64, Vec<(BlockId, Label)>>,
+}
 
 fn is_in_map(identity: &Identity) -> bool {
     identity.place.owner.inode == InodeNumber::NONE && matches!(identity.kind, Kind::Pointers | Kind::Inodes)
@@ -26,9 +32,23 @@ impl Latest {
     pub fn note(&mut self, identity: Identity) {
         if is_in_map(&identity) {
             let Identity { birth, place, .. } = identity;
-            let known = self.0.entry((birth, place.level, place.offset)).or_insert(identity);
+            let known = self.written.entry((birth, place.level, place.offset)).or_insert(identity);
             *known = if identity.stamp > known.stamp { identity } else { *known };
         }
+    }
+
+    /// It must be called before any label is rebuilt.
+    pub fn note_labels(&mut self, blocks: &mut Blocks) {
+        for block in summaries::inode_blocks(blocks, &FxHashSet::default()) {
+            self.labelled.entry(block.entry.identity.place.offset).or_default().push((block.id, block.label));
+        }
+    }
+
+    /// The block that held a leaf at the end of an epoch, if the labels leave no doubt.
+    fn holder(&self, leaf: u64, epoch: Epoch) -> Option<BlockId> {
+        let lived = |label: &Label| label.birth <= epoch && (label.is_open() || epoch < label.close);
+        let mut holders = self.labelled.get(&leaf)?.iter().filter(|(_, label)| lived(label));
+        holders.next().filter(|_| holders.next().is_none()).map(|holder| holder.0)
     }
 
     /// `parent` is the version of block `id` that its rebuilt label points at.
@@ -40,8 +60,10 @@ impl Latest {
         let Ok(node) = pointers::read(blocks, id, place.level).cloned() else { return Ok(()) };
         for slot in 0..POINTER_SLOTS {
             let offset = place.offset.wrapping_add(slot as u64 * span(place.level - 1));
-            let later = self.0.get(&(birth, place.level - 1, offset)).filter(|child| child.stamp > stamp);
-            if let Some(child) = later.and_then(|child| child.id)
+            let later =
+                self.written.get(&(birth, place.level - 1, offset)).filter(|child| child.stamp > stamp);
+            let holder = self.holder(offset, birth).filter(|_| place.level == 1);
+            if let Some(child) = holder.or(later.and_then(|child| child.id))
                 && node.slots[slot] != Some(child)
                 && blocks.label(child).is_ok()
             {

@@ -133,6 +133,8 @@ fn from_summaries(
     // An outdated block may lie where a head would write next.
     Stream::ALL.into_iter().try_for_each(|stream| log.abandon(stream))?;
     pages.iter().filter(|page| !page.is_readable).try_for_each(|page| labels.table().wipe(log, page.key))?;
+    latest.note_labels(blocks);
+    let (labels, log) = blocks.labels();
     for (&id, &(_, Entry { identity, location })) in &newest {
         labels.set(
             log,

@@ -176,8 +176,8 @@ impl Repair<'_> {
             );
             for (id, place, slot) in survey.tainted {
                 store.blocks_mut().edit(id, place, |node| {
-                    if let Node::Inodes(inodes) = node {
-                        inodes[slot]
+                    if let Node::Inodes { slots, .. } = node {
+                        slots[slot]
                             .iter_mut()
                             .for_each(|inode| inode.attributes.flags |= Attributes::GUESSED);
                     }

@@ -211,6 +211,13 @@ impl<'a> Builder<'a> {
         self.notes.inferred.extend((block.label.birth < self.label.birth).then_some(block.id));
     }
 
+    /// The names of the live tree tell which of its inodes are gone, but a snapshot's are not mended.
+    fn note_lost_inodes(&mut self) {
+        let epochs = self.blocks.epochs();
+        let close = if self.label.is_open() { epochs.current } else { self.label.close };
+        self.notes.thinned.extend(epochs.hold(self.label.birth..close).then_some(InodeNumber::NONE));
+    }
+
     /// The leaves under a lost pointer block. Those of a file that cannot be known are marked as lost.
     fn leaves(&mut self) -> BTreeMap<u64, BlockId> {
         let Place { owner, level, offset } = self.lost.expected.place;
@@ -232,9 +239,8 @@ impl<'a> Builder<'a> {
         let was_cloned =
             self.label.cloned || self.lost.expected.is_under_clone || others.any(|block| block.label.cloned);
         let has_all = self.lost.leaves == Some(found.len() as u64);
-        // The names of the live tree tell which of its inodes are gone, but a snapshot's are not mended.
-        if kind == Kind::Inodes && !has_all && self.label.birth < self.blocks.epochs().current {
-            self.notes.thinned.insert(InodeNumber::NONE);
+        if kind == Kind::Inodes && !has_all {
+            self.note_lost_inodes();
         }
         if kind == Kind::Inodes || !was_cloned && has_all {
             return found.into_iter().map(|(index, block)| (index, block.id)).collect();
@@ -333,6 +339,7 @@ impl<'a> Builder<'a> {
 
     /// A block of inodes, with one made up for each number that still owns blocks.
     fn inodes(&mut self, leaf: u64) -> Result<Node> {
+        self.note_lost_inodes();
         let mut slots = Box::new([None; INODE_SLOTS]);
         for (slot, inode) in slots.iter_mut().enumerate() {
             let number = inodes::number(leaf, slot);
@@ -340,7 +347,7 @@ impl<'a> Builder<'a> {
                 *inode = self.inode(number)?;
             }
         }
-        Ok(Node::Inodes(slots))
+        Ok(Node::Inodes { leaf, slots })
     }
 
     fn inode(&mut self, number: InodeNumber) -> Result<Option<Inode>> {

@@ -32,8 +32,8 @@ pub(super) fn leaves(store: &mut Store, survey: &Survey<'_>, may_be_outdated: bo
     }
     survey.miscounted.iter().try_for_each(|&(id, place, slot, leaves)| {
         blocks.edit(id, place, |node| {
-            if let Node::Inodes(inodes) = node
-                && let Some(inode) = &mut inodes[slot]
+            if let Node::Inodes { slots, .. } = node
+                && let Some(inode) = &mut slots[slot]
             {
                 inode.data.leaves = leaves;
                 inode.attributes.flags |= if may_be_outdated { Attributes::GUESSED } else { 0 };

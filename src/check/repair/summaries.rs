@@ -1,35 +1,31 @@
 //! Reads the log by its summaries alone, for what the tables and the trees no longer tell.
 
-use std::collections::BTreeMap;
-
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::blocks::Blocks;
 use crate::check::{Progress, accounts};
-use crate::format::{
-    BlockId, Entry, INODE_SLOTS, Identity, InodeNumber, Kind, Label, Owner, SegmentNumber, Stamp,
-};
+use crate::format::{BlockId, Entry, Identity, InodeNumber, Kind, Label, Node, Owner, SegmentNumber, Stamp};
 use crate::segments::{Reader, Run, SegmentImage};
-use crate::tree::inodes;
 
-/// How many segments past one that has a run are read in full, in case they have lost their first.
-const LOOK_AHEAD_SEGMENTS: u32 = 4;
+/// How far past a segment that has a run the others are read in full, in case they have lost their first.
+const LOOK_AHEAD_BYTES: u32 = 32 << 20;
 
 /// The segments that have a run. Free ones are taken lowest first, so each lies soon after another.
 pub(super) fn written_segments(reader: &Reader) -> Vec<SegmentNumber> {
     let (geometry, mut last) = (reader.geometry(), 0);
+    let look_ahead = (LOOK_AHEAD_BYTES / geometry.segment_bytes).max(4);
     let mut segments = Vec::new();
     for segment in geometry.segments().map(SegmentNumber) {
         let has_runs = |segment| !reader.segment(segment, None).runs().is_empty();
         if !matches!(reader.header(geometry.start_of(segment)), Ok(None))
-            || segment.0 <= last + LOOK_AHEAD_SEGMENTS && has_runs(segment)
+            || segment.0 <= last + look_ahead && has_runs(segment)
         {
             // The same for those before it, after a stretch that was handed back to the host.
-            let unread = (last + LOOK_AHEAD_SEGMENTS + 1..segment.0).rev().map(SegmentNumber);
+            let unread = (last + look_ahead + 1..segment.0).rev().map(SegmentNumber);
             let mut gap = 0;
             segments.extend(unread.take_while(|&earlier| {
                 gap = if has_runs(earlier) { 0 } else { gap + 1 };
-                gap <= LOOK_AHEAD_SEGMENTS
+                gap <= look_ahead
             }));
             segments.push(segment);
             last = segment.0;
@@ -108,8 +104,8 @@ pub(super) fn blocks_of(
     });
     if owners.contains(&InodeNumber::NONE) {
         let placed = found.entry(InodeNumber::NONE).or_default();
-        let inferred = place_inode_blocks(blocks, &placed.iter().map(|block| block.id).collect(), progress);
-        placed.extend(inferred);
+        let summarised = placed.iter().map(|block| block.id).collect();
+        placed.extend(inode_blocks(blocks, &summarised));
     }
     for list in found.values_mut() {
         list.sort_unstable_by_key(|block| (block.label.birth, block.entry.identity.stamp, block.id));
@@ -118,54 +114,21 @@ pub(super) fn blocks_of(
     found
 }
 
-/// Finds the place of each block of inodes that has a label and no summary. Its inodes own their blocks, and the
-/// summaries of those give their numbers. A clone's give another, so most of them must agree.
-fn place_inode_blocks(
-    blocks: &mut Blocks,
-    placed: &FxHashSet<BlockId>,
-    progress: Progress<'_>,
-) -> Vec<Labelled> {
-    let (mut unplaced, mut parents) = (Vec::new(), FxHashMap::<BlockId, Vec<(usize, usize)>>::default());
+/// The blocks of inodes that have a label and can be read. They need no summary, since each says where it belongs.
+pub(super) fn inode_blocks(blocks: &mut Blocks, except: &FxHashSet<BlockId>) -> Vec<Labelled> {
+    let mut found = Vec::new();
     let _ = accounts::each_label(blocks, &[], |blocks, id, label| {
         if label.kind == Kind::Inodes
-            && !placed.contains(&id)
-            && let Ok(slots) = inodes::read(blocks, id)
+            && !except.contains(&id)
+            && let Some(location) = label.location
+            && let Ok(&Node::Inodes { leaf, .. }) = blocks.node(id)
         {
-            for (slot, inode) in
-                slots.iter().enumerate().filter_map(|(slot, inode)| Some((slot, inode.as_ref()?)))
-            {
-                [inode.data.id, inode.index]
-                    .into_iter()
-                    .flatten()
-                    .for_each(|child| parents.entry(child).or_default().push((unplaced.len(), slot)));
-            }
-            unplaced.push((id, label, BTreeMap::<u64, usize>::new()));
+            let place = Owner::NONE.at(0, leaf);
+            let identity =
+                Identity { id: Some(id), kind: label.kind, place, birth: label.birth, stamp: Stamp(0) };
+            found.push(Labelled { id, label, entry: Entry { identity, location } });
         }
         Ok(())
     });
-    let (reader, segments) = (
-        blocks.log().reader().clone(),
-        if parents.is_empty() { Vec::new() } else { occupied_segments(blocks) },
-    );
-    scan(&reader, &segments, progress, |_, runs| {
-        for Entry { identity, .. } in runs.into_iter().flat_map(|run| run.entries) {
-            let owner = identity.place.owner.inode.0;
-            let voters = identity.id.and_then(|id| parents.remove(&id)).unwrap_or_default();
-            for (block, _) in voters.into_iter().filter(|&(_, slot)| slot == owner as usize % INODE_SLOTS) {
-                *unplaced[block].2.entry(owner / INODE_SLOTS as u64).or_default() += 1;
-            }
-        }
-    });
-    let place = |(id, label, votes): (BlockId, Label, BTreeMap<u64, usize>)| {
-        let (&leaf, _) = votes.iter().find(|&(_, &count)| 2 * count > votes.values().sum())?;
-        let identity = Identity {
-            id: Some(id),
-            kind: Kind::Inodes,
-            place: Owner::NONE.at(0, leaf),
-            birth: label.birth,
-            stamp: Stamp(0),
-        };
-        Some(Labelled { id, label, entry: Entry { identity, location: label.location? } })
-    };
-    unplaced.into_iter().filter_map(place).collect()
+    found
 }

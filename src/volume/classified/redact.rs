@@ -88,7 +88,9 @@ impl Redaction<'_> {
             );
         }
         if slots != before {
-            blocks.edit(id, Owner::NONE.at(0, leaf), |node| *node = Node::Inodes(Box::new(slots)))?;
+            blocks.edit(id, Owner::NONE.at(0, leaf), |node| {
+                *node = Node::Inodes { leaf, slots: Box::new(slots) }
+            })?;
         }
         self.inode_blocks.insert(id, lost);
         Ok(lost)
