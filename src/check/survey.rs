@@ -132,10 +132,14 @@ impl Expected {
         Self { any_level: true, ..Self::new(kind, owner.at(0, 0)) }
     }
 
+    /// Snapshots share these blocks, but nothing moves one to another place.
+    pub fn is_in_inode_map(&self) -> bool {
+        self.place.owner.inode == InodeNumber::NONE && matches!(self.kind, Kind::Inodes | Kind::Pointers)
+    }
+
     fn accepts(&self, node: &Node) -> bool {
         let fits = match node {
-            // The trash does not know where its blocks were.
-            Node::Inodes { leaf, .. } => *leaf == self.place.offset || self.place.owner == TRASH,
+            Node::Inodes { leaf, .. } => *leaf == self.place.offset,
             Node::Index(IndexNode::Leaf(records)) => {
                 records.iter().all(|record| self.keys.contains(&record.key))
             }
@@ -278,6 +282,8 @@ impl<'a> Survey<'a> {
         let Ok(label) = blocks.label(id) else { return self.lose(id, expected, source, false) };
         let known_level = self.leaves.get(&id).map(|known| known.0);
         if label.kind != expected.kind
+            || expected.is_in_inode_map()
+                && ![0, digest(label.kind, expected.place)].contains(&self.seen(id).place)
             || known_level.is_some_and(|level| !expected.any_level && level != expected.place.level)
         {
             return self.lose(id, expected, source, true);

@@ -171,6 +171,31 @@ fn a_block_of_inodes_in_the_place_of_another() {
 }
 
 #[test]
+fn one_block_of_inodes_in_two_places() {
+    for (right, wrong) in [(0, 1), (1, 0)] {
+        let scene = Scene::new();
+        let files: Vec<_> =
+            (0..80).map(|name| put(&scene.volume, scene.d, &name.to_string(), &noise(name, 10))).collect();
+        scene.plant(|store| {
+            let map = store.roots().inode_map.id.unwrap();
+            pointers::edit(store.blocks_mut(), map, Owner::NONE.at(1, 0), |node| {
+                node.slots[wrong] = node.slots[right]
+            })
+        });
+        scene.volume.close().unwrap();
+        let is_lost =
+            |finding: &Finding| matches!(finding, Finding::LostBlock { inode: InodeNumber::NONE, .. });
+        assert!(fsck(&scene.disk).findings.iter().any(is_lost));
+        repair(&scene.disk);
+        assert_clean(&scene.disk);
+        let volume = open(&scene.disk, 9);
+        for (name, file) in (0..).zip(files) {
+            assert_eq!(*volume.read(file, 0, 10).unwrap(), noise(name, 10));
+        }
+    }
+}
+
+#[test]
 fn a_closed_block_that_is_in_no_dead_list() {
     let scene = Scene::new();
     let block = scene.old_block_of_a();

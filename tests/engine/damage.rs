@@ -10,7 +10,7 @@ use varvefs::check::{self, Finding, Loss};
 use varvefs::device::Device;
 use varvefs::format::{
     BlockId, ENTRY_BYTES, HEADER_BYTES, INODE_SLOTS, InodeNumber, Kind, LABEL_TABLE_LEVELS, Location,
-    Pointers, SEALING_BYTES, SegmentNumber,
+    POINTER_SLOTS, Pointers, SEALING_BYTES, SegmentNumber,
 };
 use varvefs::segments::{PageKey, Run};
 use varvefs::tree::pointers;
@@ -58,6 +58,29 @@ fn needs(disk: &Disk, volume: &Volume, runs: &BTreeMap<u64, Run>, id: BlockId) -
     Needs { bytes: spans(location, &[span(location)]), summary: spans(location, &summary), label_pages }
 }
 
+/// By their addresses.
+fn runs(volume: &Volume) -> BTreeMap<u64, Run> {
+    let reader = volume.transact(|tx| Ok(tx.store.log().reader().clone())).unwrap();
+    let runs_of = |segment| {
+        reader
+            .segment(segment, None)
+            .runs()
+            .into_iter()
+            .filter(move |run| run.name().address.0 >> 18 == u64::from(segment.0))
+    };
+    let runs = reader.geometry().segments().map(SegmentNumber).flat_map(runs_of);
+    runs.map(|run| (run.name().address.0, run)).collect()
+}
+
+/// The next inode goes under this child of the root of an inode map with two levels of pointers.
+fn skip_to_branch(volume: &Volume, branch: u64) {
+    let skip = |tx: &mut varvefs::volume::Transaction<'_>| {
+        tx.store.skip_inodes_to(InodeNumber(branch * (POINTER_SLOTS * INODE_SLOTS) as u64));
+        Ok(())
+    };
+    volume.transact(skip).and_then(|()| volume.checkpoint()).unwrap();
+}
+
 fn label_page(volume: &Volume, key: PageKey) -> Location {
     let page = volume.transact(|tx| {
         let (labels, log) = tx.store.blocks_mut().labels();
@@ -84,8 +107,22 @@ fn children(volume: &Volume, id: BlockId) -> Vec<BlockId> {
 
 impl Specimen {
     fn new(seed: u64) -> Self {
+        Self::with(seed, |_, _| ())
+    }
+
+    /// Its inode map has two levels of pointers, and gains a child of its root now and then.
+    fn tall(seed: u64) -> Self {
+        Self::with(seed, |volume, step| {
+            if step % 150 == 75 {
+                skip_to_branch(volume, step / 150 + 1);
+            }
+        })
+    }
+
+    fn with(seed: u64, before_step: impl Fn(&Volume, u64)) -> Self {
         let (mut pair, mut generator) = (Pair::new(seed), Generator::new(seed, 30_000));
-        for _ in 0..900 {
+        for step in 0..900 {
+            before_step(&pair.volume, step);
             match generator.next(&pair.model) {
                 Operation::RollBack(_) | Operation::Grow(_) => {}
                 operation => _ = pair.run(&operation),
@@ -94,16 +131,7 @@ impl Specimen {
         pair.run(&Operation::Remount);
         pair.volume.close().unwrap();
         let volume = try_open(&pair.disk, Options::read_only()).unwrap();
-        let reader = volume.transact(|tx| Ok(tx.store.log().reader().clone())).unwrap();
-        let runs_of = |segment| {
-            reader
-                .segment(segment, None)
-                .runs()
-                .into_iter()
-                .filter(move |run| run.name().address.0 >> 18 == u64::from(segment.0))
-        };
-        let runs = reader.geometry().segments().map(SegmentNumber).flat_map(runs_of);
-        let runs: BTreeMap<u64, Run> = runs.map(|run| (run.name().address.0, run)).collect();
+        let runs = runs(&volume);
         let mut blocks = BTreeMap::new();
         for &number in pair.model.live.0.keys() {
             let inode = inode(&volume, ROOT.numbered(number));
@@ -287,6 +315,14 @@ fn randomly_damaged_images_give_no_wrong_byte_and_are_repaired() {
 }
 
 #[test]
+fn a_tall_inode_map_endures_random_damage_too() {
+    for_seeds(4, |number| {
+        let specimen = Specimen::tall(number);
+        (0..SEEDS_PER_SPECIMEN).for_each(|seed| _ = endure(&specimen, number * SEEDS_PER_SPECIMEN + seed));
+    });
+}
+
+#[test]
 fn an_outdated_block_that_a_rebuilt_label_brings_back_never_passes_for_the_right_one() {
     // Old inodes under an outdated map, twice, and a guessed file with several names.
     for seed in [1276, 1290, 1817] {
@@ -445,6 +481,38 @@ fn with_labels_rebuilt_a_file_that_lacks_a_leaf_is_guessed() {
     volume.close().unwrap();
     destroy(&disk, page);
     assert_eq!(repair(&disk), [Loss::Guessed { path: "/lost+found/big".into() }]);
+}
+
+#[test]
+fn an_outdated_root_of_a_tall_inode_map_still_leads_to_the_current_inodes() {
+    let (disk, volume) = fresh(32);
+    skip_to_branch(&volume, 1);
+    let changed = put(&volume, ROOT, "changed", b"old");
+    volume.snapshots().create("s").unwrap();
+    let start_label_page = |tx: &mut varvefs::volume::Transaction<'_>| {
+        (0..32).for_each(|_| _ = tx.store.blocks_mut().labels().0.new_id());
+        Ok(tx.store.roots().inode_map.id.unwrap())
+    };
+    volume.transact(start_label_page).unwrap();
+    volume.set_xattr(ROOT, b"user.a", b"this copies the root of the map", XattrMode::Any).unwrap();
+    skip_to_branch(&volume, 2);
+    let root = volume.transact(start_label_page).unwrap();
+    volume.write(changed, 0, b"new").unwrap();
+    let added = put(&volume, ROOT, "added", b"");
+    volume.checkpoint().unwrap();
+    let needs = needs(&disk, &volume, &runs(&volume), root);
+    volume.close().unwrap();
+    let entries = needs.summary.iter().map(|copy| &copy[1]);
+    for part in entries.chain(needs.label_pages[0].iter().flatten()) {
+        disk.write(part.start, &vec![0; (part.end - part.start) as usize]).unwrap();
+    }
+    repair(&disk);
+    assert_clean(&disk);
+    let volume = open(&disk, 9);
+    assert_eq!(*volume.read(changed, 0, 9).unwrap(), *b"new");
+    assert_eq!(volume.stat(added).unwrap().size_bytes, 0);
+    let snapshot = volume.snapshots().root("s").unwrap();
+    assert_eq!(*volume.read(snapshot.numbered(changed.number()), 0, 9).unwrap(), *b"old");
 }
 
 #[test]

@@ -5,8 +5,11 @@
 //!
 //! A block of inodes that has kept its label needs no summary: its lifetime tells which pointer blocks had it.
 //! If it has lost both, the slot keeps a block of an earlier epoch, whose inodes may be outdated.
+//!
+//! Higher up, a slot that does not lead to those blocks gets an id with no label, and is rebuilt like any lost node.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use rustc_hash::FxHashSet;
 
@@ -44,11 +47,33 @@ impl Latest {
         }
     }
 
+    /// The blocks that held some leaves at the end of an epoch.
+    fn holders(&self, leaves: Range<u64>, epoch: Epoch) -> impl Iterator<Item = &(BlockId, Label)> {
+        let lived = move |label: &Label| label.birth <= epoch && (label.is_open() || epoch < label.close);
+        self.labelled.range(leaves).flat_map(|(_, blocks)| blocks).filter(move |(_, label)| lived(label))
+    }
+
     /// The block that held a leaf at the end of an epoch, if the labels leave no doubt.
     fn holder(&self, leaf: u64, epoch: Epoch) -> Option<BlockId> {
-        let lived = |label: &Label| label.birth <= epoch && (label.is_open() || epoch < label.close);
-        let mut holders = self.labelled.get(&leaf)?.iter().filter(|(_, label)| lived(label));
+        let mut holders = self.holders(leaf..leaf.saturating_add(1), epoch);
         holders.next().filter(|_| holders.next().is_none()).map(|holder| holder.0)
+    }
+
+    /// Whether a slot above the lowest level fails to lead to `leaves` as they were at the end of an epoch.
+    fn is_astray(
+        &self,
+        blocks: &mut Blocks,
+        child: Option<BlockId>,
+        leaves: Range<u64>,
+        epoch: Epoch,
+    ) -> bool {
+        let mut holders = self.holders(leaves, epoch);
+        match child.map(|child| blocks.label(child)) {
+            None => holders.next().is_some(),
+            Some(Ok(child)) => holders.any(|(_, label)| label.birth > child.birth),
+            // A snapshot may have the same pointer, and what is rebuilt for it would not be right here.
+            Some(Err(_)) => true,
+        }
     }
 
     /// `parent` is the version of block `id` that its rebuilt label points at.
@@ -60,14 +85,17 @@ impl Latest {
         let Ok(node) = pointers::read(blocks, id, place.level).cloned() else { return Ok(()) };
         for slot in 0..POINTER_SLOTS {
             let offset = place.offset.wrapping_add(slot as u64 * span(place.level - 1));
+            let leaves = offset..offset.saturating_add(span(place.level - 1));
             let later =
                 self.written.get(&(birth, place.level - 1, offset)).filter(|child| child.stamp > stamp);
             let holder = self.holder(offset, birth).filter(|_| place.level == 1);
-            if let Some(child) = holder.or(later.and_then(|child| child.id))
-                && node.slots[slot] != Some(child)
-                && blocks.label(child).is_ok()
-            {
-                pointers::edit(blocks, id, place, |node| node.slots[slot] = Some(child))?;
+            let newer = holder.or(later.and_then(|child| child.id));
+            let mut child = newer.filter(|&child| blocks.label(child).is_ok()).or(node.slots[slot]);
+            if place.level > 1 && self.is_astray(blocks, child, leaves, birth) {
+                child = Some(blocks.labels().0.new_id());
+            }
+            if child != node.slots[slot] {
+                pointers::edit(blocks, id, place, |node| node.slots[slot] = child)?;
             }
         }
         Ok(())

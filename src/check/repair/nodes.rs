@@ -120,7 +120,14 @@ pub(super) fn rebuild(
         match lost.source.block {
             Some((parent, place)) if is_unusable => {
                 let id = labels.new_id();
-                blocks.edit(parent, place, |node| node.substitute(lost.id, id))?;
+                blocks.edit(parent, place, |node| match node {
+                    // Another slot may be right to point at the same block.
+                    Node::Pointers(node) if lost.expected.is_in_inode_map() => {
+                        let slot = (lost.expected.place.offset - place.offset) / span(place.level - 1);
+                        node.slots[slot as usize] = Some(id);
+                    }
+                    _ => node.substitute(lost.id, id),
+                })?;
             }
             None if lost.expected.place.owner == TRASH => {
                 blocks.trash_mut().retain(|release| release.id != lost.id)

@@ -124,8 +124,9 @@ pub(super) fn inode_blocks(blocks: &mut Blocks, except: &FxHashSet<BlockId>) -> 
             && let Ok(&Node::Inodes { leaf, .. }) = blocks.node(id)
         {
             let place = Owner::NONE.at(0, leaf);
-            let identity =
-                Identity { id: Some(id), kind: label.kind, place, birth: label.birth, stamp: Stamp(0) };
+            // Its label was kept, so it outranks a block of the same epoch whose label was rebuilt.
+            let stamp = Stamp(u64::MAX);
+            let identity = Identity { id: Some(id), kind: label.kind, place, birth: label.birth, stamp };
             found.push(Labelled { id, label, entry: Entry { identity, location } });
         }
         Ok(())
