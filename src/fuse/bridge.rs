@@ -23,7 +23,8 @@ use crate::{Caller, Error, FileId, FileKind, NewFile, RenameMode, Result, Stat, 
 const LONG: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// The kernel asks for several such reads ahead of the reader, so they gain from running side by side.
-const LARGE_READ_BYTES: usize = 512 << 10;
+/// It is also the most that one request may ask for: a larger buffer falls out of a core's cache between its copies.
+pub(super) const LARGE_READ_BYTES: usize = 512 << 10;
 
 /// What the bridge shares with the session around it.
 #[derive(Default)]

@@ -8,7 +8,7 @@ use crossbeam_channel::Receiver;
 use fuser::{Config, MountOption, Session};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use super::bridge::{Bridge, Shared};
+use super::bridge::{Bridge, LARGE_READ_BYTES, Shared};
 use super::commands::Daemon;
 use super::jobs::Jobs;
 use super::{MountOptions, invalidator, table};
@@ -40,6 +40,7 @@ fn config(image: &Path, options: &MountOptions) -> Config {
         MountOption::FSName(image.to_string_lossy().into_owned()),
         // As a kernel option it also counts when root mounts without the helper.
         MountOption::CUSTOM("subtype=varvefs".into()),
+        MountOption::CUSTOM(format!("max_read={LARGE_READ_BYTES}")),
         MountOption::DefaultPermissions,
         if options.volume.read_only { MountOption::RO } else { MountOption::RW },
     ]);
