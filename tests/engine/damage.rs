@@ -484,35 +484,46 @@ fn with_labels_rebuilt_a_file_that_lacks_a_leaf_is_guessed() {
 }
 
 #[test]
-fn an_outdated_root_of_a_tall_inode_map_still_leads_to_the_current_inodes() {
-    let (disk, volume) = fresh(32);
-    skip_to_branch(&volume, 1);
-    let changed = put(&volume, ROOT, "changed", b"old");
-    volume.snapshots().create("s").unwrap();
-    let start_label_page = |tx: &mut varvefs::volume::Transaction<'_>| {
-        (0..32).for_each(|_| _ = tx.store.blocks_mut().labels().0.new_id());
-        Ok(tx.store.roots().inode_map.id.unwrap())
-    };
-    volume.transact(start_label_page).unwrap();
-    volume.set_xattr(ROOT, b"user.a", b"this copies the root of the map", XattrMode::Any).unwrap();
-    skip_to_branch(&volume, 2);
-    let root = volume.transact(start_label_page).unwrap();
-    volume.write(changed, 0, b"new").unwrap();
-    let added = put(&volume, ROOT, "added", b"");
-    volume.checkpoint().unwrap();
-    let needs = needs(&disk, &volume, &runs(&volume), root);
-    volume.close().unwrap();
-    let entries = needs.summary.iter().map(|copy| &copy[1]);
-    for part in entries.chain(needs.label_pages[0].iter().flatten()) {
-        disk.write(part.start, &vec![0; (part.end - part.start) as usize]).unwrap();
+fn an_outdated_root_of_a_tall_inode_map_still_leads_to_the_inodes_of_its_time() {
+    for is_a_snapshot in [false, true] {
+        let (disk, volume) = fresh(32);
+        let start_label_page = || {
+            let skip = |tx: &mut varvefs::volume::Transaction<'_>| {
+                (0..32).for_each(|_| _ = tx.store.blocks_mut().labels().0.new_id());
+                Ok(tx.store.roots().inode_map.id.unwrap())
+            };
+            volume.transact(skip).unwrap()
+        };
+        skip_to_branch(&volume, 1);
+        let changed = put(&volume, ROOT, "changed", b"old");
+        volume.snapshots().create("before").unwrap();
+        start_label_page();
+        volume.set_xattr(ROOT, b"user.a", b"this copies the root of the map", XattrMode::Any).unwrap();
+        skip_to_branch(&volume, 2);
+        let root = start_label_page();
+        volume.write(changed, 0, b"new").unwrap();
+        let added = put(&volume, ROOT, "added", b"");
+        volume.checkpoint().unwrap();
+        if is_a_snapshot {
+            volume.snapshots().create("then").unwrap();
+            volume.write(changed, 0, b"end").and_then(|()| volume.checkpoint()).unwrap();
+        }
+        let needs = needs(&disk, &volume, &runs(&volume), root);
+        volume.close().unwrap();
+        let entries = needs.summary.iter().map(|copy| &copy[1]);
+        for part in entries.chain(needs.label_pages[0].iter().flatten()) {
+            disk.write(part.start, &vec![0; (part.end - part.start) as usize]).unwrap();
+        }
+        repair(&disk);
+        assert_clean(&disk);
+        let volume = open(&disk, 9);
+        let read = |tree: FileId| volume.read(tree.numbered(changed.number()), 0, 9).unwrap().to_vec();
+        let tree = if is_a_snapshot { volume.snapshots().root("then").unwrap() } else { ROOT };
+        assert_eq!(read(tree), b"new");
+        assert_eq!(volume.stat(tree.numbered(added.number())).unwrap().size_bytes, 0);
+        assert_eq!(read(volume.snapshots().root("before").unwrap()), b"old");
+        assert_eq!(read(ROOT), if is_a_snapshot { b"end" } else { b"new" });
     }
-    repair(&disk);
-    assert_clean(&disk);
-    let volume = open(&disk, 9);
-    assert_eq!(*volume.read(changed, 0, 9).unwrap(), *b"new");
-    assert_eq!(volume.stat(added).unwrap().size_bytes, 0);
-    let snapshot = volume.snapshots().root("s").unwrap();
-    assert_eq!(*volume.read(snapshot.numbered(changed.number()), 0, 9).unwrap(), *b"old");
 }
 
 #[test]

@@ -145,6 +145,8 @@ fn from_summaries(
                 ..Label::open(identity.kind, identity.birth)
             },
         )?;
+        // A run that was never committed may have ids beyond the checkpoint's.
+        labels.skip_to(id.plus(1));
         rebuilt.ids.push(id);
     }
     for (&id, (_, entry)) in &newest {

@@ -210,7 +210,9 @@ impl<'a> Builder<'a> {
         let parent = self.label;
         self.labelled.get(&owner).into_iter().flatten().filter(move |block| {
             let outlives = block.label.is_open() || !parent.is_open() && parent.close <= block.label.close;
-            block.label.kind == kind && block.label.birth <= parent.birth && outlives
+            // Inodes never move, so the lost node's birth is enough. A rebuilt label knows no more.
+            let fits = outlives || kind == Kind::Inodes && parent.birth < block.label.close;
+            block.label.kind == kind && block.label.birth <= parent.birth && fits
         })
     }
 
@@ -246,7 +248,8 @@ impl<'a> Builder<'a> {
         let was_cloned =
             self.label.cloned || self.lost.expected.is_under_clone || others.any(|block| block.label.cloned);
         let has_all = self.lost.leaves == Some(found.len() as u64);
-        if kind == Kind::Inodes && !has_all {
+        // The count may come from an outdated parent.
+        if kind == Kind::Inodes && (!has_all || self.notes.has_rebuilt_labels) {
             self.note_lost_inodes();
         }
         if kind == Kind::Inodes || !was_cloned && has_all {
