@@ -120,8 +120,10 @@ impl Scratch {
         serde_json::from_str(&self.sh(script)).unwrap()
     }
 
+    /// A stale mount fails `statfs`. That comes first, since a new daemon may clear the mount between the two looks.
     pub fn is_mounted(&self) -> bool {
-        varvefs::fuse::table::mount_at(&self.path("m")).is_some_and(|mount| !mount.is_stale())
+        rustix::fs::statfs(self.path("m")).is_ok()
+            && varvefs::fuse::table::mount_at(&self.path("m")).is_some()
     }
 
     /// Mounts `v.img` on `m` in the foreground.
