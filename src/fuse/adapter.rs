@@ -33,8 +33,8 @@ fn send_xattr(reply: ReplyXattr, size: u32, value: &[u8]) {
 
 impl Filesystem for Bridge {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        let wanted = InitFlags::FUSE_ATOMIC_O_TRUNC
-            | InitFlags::FUSE_DONT_MASK
+        // Not ATOMIC_O_TRUNC: the kernel may still refuse an open after our answer, and the file would be empty by then.
+        let wanted = InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_HAS_IOCTL_DIR
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
@@ -260,20 +260,10 @@ impl Filesystem for Bridge {
         self.answer_when_told(reply, work, |reply, ()| reply.ok());
     }
 
-    fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, strip_set_id: bool, reply: ReplyOpen) {
+    fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let work = || {
-            let (volume, truncates) = (self.on(request), flags.0 & libc::O_TRUNC != 0);
-            let writes = truncates || flags.acc_mode() != OpenAccMode::O_RDONLY;
+            let (volume, writes) = (self.on(request), flags.acc_mode() != OpenAccMode::O_RDONLY);
             let stat = volume.check_open(self.node(id)?.file, writes)?;
-            if truncates {
-                volume.set_attributes(
-                    stat.file,
-                    AttributeChanges { size_bytes: Some(0), strip_set_id, ..Default::default() },
-                )?;
-                if strip_set_id {
-                    self.forget_attributes(id);
-                }
-            }
             if stat.file.group.is_some() {
                 volume.hold(stat.file)?;
             }

@@ -6,6 +6,7 @@ use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::process::{Command, Stdio};
 
 use rustix::fs::{
     AtFlags, CWD, FallocateFlags, Mode, OFlags, RenameFlags, SeekFrom, fallocate, renameat_with, seek,
@@ -166,6 +167,25 @@ fn reading_sets_the_access_time_unless_the_mount_says_not_to() {
     let read = "echo x > m/f; touch -d 2001-01-01 m/f; varvefs umount m; varvefs mount -o $o v.img m; cat m/f >/dev/null; stat -c %x m/f | cut -c1-4";
     assert_eq!(scratch.sh(&format!("o=noatime; {read}")), "2001");
     assert_ne!(scratch.sh(&format!("o=relatime; {read}")), "2001");
+}
+
+#[test]
+fn an_open_that_is_refused_truncates_nothing() {
+    let scratch = Scratch::mounted("32M");
+    scratch.sh("cp /bin/cat m/cat");
+    let mut running = Command::new(scratch.path("m/cat")).stdin(Stdio::piped()).spawn().unwrap();
+    for access in [OFlags::RDONLY, OFlags::WRONLY, OFlags::RDWR] {
+        let opened = rustix::fs::open(scratch.path("m/cat"), access | OFlags::TRUNC, Mode::empty());
+        assert_eq!(opened.unwrap_err(), Errno::TXTBSY);
+    }
+    assert!(running.wait().unwrap().success());
+    scratch.sh("cmp /bin/cat m/cat");
+}
+
+#[test]
+fn opening_an_empty_file_to_truncate_it_sets_its_time() {
+    let scratch = Scratch::mounted("32M");
+    assert_ne!(scratch.sh("touch -d 2001-01-01 m/f; : > m/f; date -r m/f +%Y"), "2001");
 }
 
 #[test]
