@@ -352,7 +352,7 @@ impl Bridge {
     }
 
     /// With a negative offset the kernel touches no page, so this is safe on the request thread.
-    pub fn forget_attributes(&self, id: INodeNo) {
+    fn forget_attributes(&self, id: INodeNo) {
         self.shared.notifier.get().iter().for_each(|notifier| _ = notifier.inval_inode(id, -1, 0));
     }
 

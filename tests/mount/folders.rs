@@ -90,7 +90,7 @@ fn snapshots_versions_stored_views_and_offloaded_files_can_be_extracted() {
 #[test]
 fn damage_costs_an_extraction_only_the_blocks_that_were_hit() {
     let scratch = Scratch::new();
-    scratch.sh("mkdir tree; { seq 2000 | head -c 8192; echo 'a unique marker'; seq 9000; } > tree/hit; echo fine > tree/other; ln tree/hit tree/same
+    scratch.sh("mkdir tree; { head -c 8192 <(seq 2000); echo 'a unique marker'; seq 9000; } > tree/hit; echo fine > tree/other; ln tree/hit tree/same
         mkfs-varvefs --from tree v.img
         printf X | dd of=v.img bs=1 conv=notrunc status=none seek=$(grep -abo 'a unique marker' v.img | cut -d: -f1)");
     scratch.refused("varvefs extract v.img copy > report", "the copy is not complete");

@@ -20,7 +20,7 @@ is '00000001.dump 00000002.dump 00000003.dump 00000004.dump' bash -c 'ls server/
 touch server/bucket/vault/0-{1..1100}
 varvefs mount -o log=log v.img m
 id=$(varvefs store m/c | sed -n 1p)
-varvefs dump m $DUMPS "$id" | grep -q '^segment 5:'
+varvefs dump m $DUMPS "$id" | grep '^segment 5:' >/dev/null
 varvefs retrieve "$id" m/copy --from $DUMPS > /dev/null
 cmp m/c/draft m/copy/draft
 AWS_SECRET_ACCESS_KEY=wrong refused 'cannot list the dumps' varvefs verify $DUMPS
