@@ -110,6 +110,11 @@ pub(super) fn digest(kind: Kind, place: Place) -> u32 {
         | 1
 }
 
+/// Snapshots share these blocks, but nothing moves one to another place.
+pub(super) fn is_in_inode_map(kind: Kind, place: Place) -> bool {
+    place.owner.inode == InodeNumber::NONE && matches!(kind, Kind::Inodes | Kind::Pointers)
+}
+
 impl Expected {
     fn new(kind: Kind, place: Place) -> Self {
         Self {
@@ -130,11 +135,6 @@ impl Expected {
 
     fn index(kind: Kind, owner: Owner) -> Self {
         Self { any_level: true, ..Self::new(kind, owner.at(0, 0)) }
-    }
-
-    /// Snapshots share these blocks, but nothing moves one to another place.
-    pub fn is_in_inode_map(&self) -> bool {
-        self.place.owner.inode == InodeNumber::NONE && matches!(self.kind, Kind::Inodes | Kind::Pointers)
     }
 
     fn accepts(&self, node: &Node) -> bool {
@@ -282,7 +282,7 @@ impl<'a> Survey<'a> {
         let Ok(label) = blocks.label(id) else { return self.lose(id, expected, source, false) };
         let known_level = self.leaves.get(&id).map(|known| known.0);
         if label.kind != expected.kind
-            || expected.is_in_inode_map()
+            || is_in_inode_map(expected.kind, expected.place)
                 && ![0, digest(label.kind, expected.place)].contains(&self.seen(id).place)
             || known_level.is_some_and(|level| !expected.any_level && level != expected.place.level)
         {

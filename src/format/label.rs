@@ -86,6 +86,11 @@ impl Label {
     pub fn is_open(&self) -> bool {
         self.shares > 0
     }
+
+    /// Whether the active tree had the block at the end of an epoch.
+    pub(crate) fn lived_through(&self, epoch: Epoch) -> bool {
+        self.birth <= epoch && (self.is_open() || epoch < self.close)
+    }
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -16,7 +16,8 @@ use rustc_hash::FxHashSet;
 use super::summaries;
 use crate::Result;
 use crate::blocks::Blocks;
-use crate::format::{BlockId, Epoch, Identity, InodeNumber, Kind, Label, Node, POINTER_SLOTS};
+use crate::check::survey::is_in_inode_map;
+use crate::format::{BlockId, Epoch, Identity, Kind, Label, Node, POINTER_SLOTS};
 use crate::tree::pointers::{self, span};
 
 #[derive(Default)]
@@ -27,13 +28,9 @@ pub(super) struct Latest {
     labelled: BTreeMap<u64, Vec<(BlockId, Label)>>,
 }
 
-fn is_in_map(identity: &Identity) -> bool {
-    identity.place.owner.inode == InodeNumber::NONE && matches!(identity.kind, Kind::Pointers | Kind::Inodes)
-}
-
 impl Latest {
     pub fn note(&mut self, identity: Identity) {
-        if is_in_map(&identity) {
+        if is_in_inode_map(identity.kind, identity.place) {
             let Identity { birth, place, .. } = identity;
             let known = self.written.entry((birth, place.level, place.offset)).or_insert(identity);
             *known = if identity.stamp > known.stamp { identity } else { *known };
@@ -49,8 +46,10 @@ impl Latest {
 
     /// The blocks that held some leaves at the end of an epoch.
     fn holders(&self, leaves: Range<u64>, epoch: Epoch) -> impl Iterator<Item = &(BlockId, Label)> {
-        let lived = move |label: &Label| label.birth <= epoch && (label.is_open() || epoch < label.close);
-        self.labelled.range(leaves).flat_map(|(_, blocks)| blocks).filter(move |(_, label)| lived(label))
+        self.labelled
+            .range(leaves)
+            .flat_map(|(_, blocks)| blocks)
+            .filter(move |(_, label)| label.lived_through(epoch))
     }
 
     /// The block that held a leaf at the end of an epoch, if the labels leave no doubt.
@@ -79,7 +78,7 @@ impl Latest {
     /// `parent` is the version of block `id` that its rebuilt label points at.
     pub fn update(&self, blocks: &mut Blocks, id: BlockId, parent: &Identity) -> Result<()> {
         let Identity { birth, place, stamp, .. } = *parent;
-        if !is_in_map(parent) || parent.kind != Kind::Pointers {
+        if !is_in_inode_map(parent.kind, parent.place) || parent.kind != Kind::Pointers {
             return Ok(());
         }
         let Ok(node) = pointers::read(blocks, id, place.level).cloned() else { return Ok(()) };
@@ -120,7 +119,7 @@ impl Inherited {
         parent: &Identity,
         is_rebuilt: impl Fn(BlockId) -> bool,
     ) {
-        if !is_in_map(parent) || parent.kind != Kind::Pointers {
+        if !is_in_inode_map(parent.kind, parent.place) || parent.kind != Kind::Pointers {
             return;
         }
         for child in blocks.node(id).map(|node| node.children()).unwrap_or_default() {

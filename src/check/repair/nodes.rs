@@ -12,7 +12,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::summaries::{self, Labelled};
 use crate::Result;
 use crate::blocks::Blocks;
-use crate::check::survey::{Lost, Survey, TRASH};
+use crate::check::survey::{Lost, Survey, TRASH, is_in_inode_map};
 use crate::check::{Loss, Progress, accounts};
 use crate::format::{
     Attributes, BLOCK_BYTES, BlockId, Entry, Family, FileKind, INODE_SLOTS, IndexNode, Inode, InodeNumber,
@@ -122,7 +122,7 @@ pub(super) fn rebuild(
                 let id = labels.new_id();
                 blocks.edit(parent, place, |node| match node {
                     // Another slot may be right to point at the same block.
-                    Node::Pointers(node) if lost.expected.is_in_inode_map() => {
+                    Node::Pointers(node) if is_in_inode_map(lost.expected.kind, lost.expected.place) => {
                         let slot = (lost.expected.place.offset - place.offset) / span(place.level - 1);
                         node.slots[slot as usize] = Some(id);
                     }
@@ -211,8 +211,8 @@ impl<'a> Builder<'a> {
         self.labelled.get(&owner).into_iter().flatten().filter(move |block| {
             let outlives = block.label.is_open() || !parent.is_open() && parent.close <= block.label.close;
             // Inodes never move, so the lost node's birth is enough. A rebuilt label knows no more.
-            let fits = outlives || kind == Kind::Inodes && parent.birth < block.label.close;
-            block.label.kind == kind && block.label.birth <= parent.birth && fits
+            let held_its_place = kind == Kind::Inodes && block.label.lived_through(parent.birth);
+            block.label.kind == kind && (block.label.birth <= parent.birth && outlives || held_its_place)
         })
     }
 
