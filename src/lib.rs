@@ -46,6 +46,7 @@
 //! ```
 
 mod api;
+mod counts;
 mod error;
 mod placement;
 mod size;

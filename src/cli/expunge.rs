@@ -13,12 +13,13 @@ use clap::Args;
 use serde_json::{Value, json};
 
 use super::consent::Consent;
-use super::output::{About, Failure, Outcome, Output, count, escape, files_and_bytes};
+use super::output::{About, Failure, Outcome, Output, escape, files_and_bytes};
 use super::target::{Target, parent_of};
 use crate::control::commands::security::{
     self, ExpungeAll, ExpungePlanned, ListedExpungement, Locate, PlanAll, PlanPurge, PurgeAndReport,
 };
 use crate::control::table;
+use crate::counts::count;
 use crate::engine::RESERVED_NAME;
 use crate::engine::{PurgeReport, PurgeScope};
 use crate::fs::audit::Amount;

@@ -10,6 +10,7 @@ use std::time::Duration;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
+use crate::counts::count;
 use crate::fs::audit::Amount;
 use crate::size::format_size;
 use crate::{Error, Timestamp};
@@ -117,15 +118,6 @@ pub fn escape(name: impl AsRef<OsStr>) -> String {
         }
     }
     text
-}
-
-/// A number of things, such as `1 file` or `3 files`.
-pub fn count(number: u64, thing: &str) -> String {
-    if number == 1 {
-        format!("1 {thing}")
-    } else {
-        format!("{number} {thing}s")
-    }
 }
 
 /// How much a command destroys, for its question.

@@ -11,10 +11,11 @@ use serde_json::json;
 
 use self::origin::{Chosen, OriginFlags};
 use super::consent::Consent;
-use super::output::{About, Outcome, Output, count, escape};
+use super::output::{About, Outcome, Output, escape};
 use super::target::{Target, parent_of};
 use crate::control::commands::restore::ShowPath;
 use crate::control::table;
+use crate::counts::count;
 use crate::engine::RESERVED_NAME;
 use crate::records::{Losses, Proceed};
 use crate::restore::{Request, Restored, VolumePath, demands_directory};

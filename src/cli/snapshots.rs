@@ -9,7 +9,7 @@ use serde_json::json;
 use super::arguments::{Auto, NamedSnapshot, Snapshot};
 use super::consent::Consent;
 use super::output::{
-    About, Bar, Outcome, Output, count, escape, files_and_bytes, local_time, table, universal_time,
+    About, Bar, Outcome, Output, escape, files_and_bytes, local_time, table, universal_time,
 };
 use super::target::Target;
 use super::{logging, passphrase};
@@ -18,6 +18,7 @@ use crate::control::commands::snapshots::{
     ListedDifference, ListedSnapshot, PlanDeleteSnapshot, PlanRetention, SetListedRetention,
     SetRetention, ShowRetention, ShowUnreserved,
 };
+use crate::counts::count;
 use crate::engine::describe_unreserved;
 use crate::size::format_size;
 use crate::snapshots::Deletion;

@@ -2,11 +2,12 @@
 
 use std::path::PathBuf;
 
-use super::output::{Outcome, Output, count};
+use super::output::{Outcome, Output};
 use super::security::uid_of;
 use super::status::describe_parity;
 use super::target::Target;
 use crate::control::commands::volume::{SetOwner, ShowStatus, Tune};
+use crate::counts::count;
 use crate::{Codec, Parity, Tuning};
 
 #[derive(Debug, clap::Args)]

@@ -9,10 +9,11 @@ use serde_json::json;
 use super::reach;
 use crate::archive::dumps::Dumps;
 use crate::cli::consent::Consent;
-use crate::cli::output::{About, Outcome, Output, count, escape};
+use crate::cli::output::{About, Outcome, Output, escape};
 use crate::cli::target::Target;
 use crate::cli::times::parse_interval;
 use crate::control::commands::schedule::{ChangeSchedule, ListSchedules, ScheduleChange};
+use crate::counts::count;
 use crate::{KeptBackups, PlaceStatus, ScheduleState, ScheduleStatus};
 
 const HOUR_SECONDS: u64 = 60 * 60;

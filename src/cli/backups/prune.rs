@@ -10,8 +10,9 @@ use super::open_dumps;
 use crate::archive::dumps::Patience;
 use crate::cli::consent::Consent;
 use crate::cli::logging;
-use crate::cli::output::{About, Bar, Outcome, Output, count, local_time, table, universal_time};
+use crate::cli::output::{About, Bar, Outcome, Output, local_time, table, universal_time};
 use crate::cli::signals::{self, Catching};
+use crate::counts::count;
 use crate::size::format_size;
 use crate::{
     Dumps, Error, Hold, HoldReason, JudgedBackup, KeepReason, KeepRules, PruneOptions, PruneReport,

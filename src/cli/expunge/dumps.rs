@@ -7,11 +7,12 @@ use serde_json::{Value, json};
 
 use super::{Expunge, Request, amount_of, describe, quoted, with_advice};
 use crate::cli::backups::reach;
-use crate::cli::output::{Outcome, Output, count, escape, files_and_bytes};
+use crate::cli::output::{Outcome, Output, escape, files_and_bytes};
 use crate::cli::target::Target;
 use crate::control::commands::archive::Reach;
 use crate::control::commands::erasing::{BeginErasure, FinishErasure, PlanErasure, PlanOfErasure};
 use crate::control::commands::security::ListedExpungement;
+use crate::counts::{agreeing, count};
 use crate::{Expungement, PlaceExpungement};
 
 const UNREACHABLE: &str = "it cannot reach plain copies, other copies of the image or of the dumps, \
@@ -48,7 +49,10 @@ pub(super) fn name_other_places(
     }
 
     let advice = command(arguments, locations);
-    lines.push("these places for dumps may have it, and are not reached:".into());
+    let these = agreeing(locations.len(), "this place", "these places");
+    lines.push(format!(
+        "the dumps in {these} may still have it, and are not changed:"
+    ));
     lines.extend(locations.iter().map(|own| format!("  {}", escape(own))));
     lines.push(format!("to take it out of them, run: {advice}"));
     report["command_for_places"] = advice.into();

@@ -6,11 +6,12 @@ use std::path::Path;
 use serde_json::json;
 
 use super::super::consent::Consent;
-use super::super::output::{About, Outcome, Output, count, escape};
+use super::super::output::{About, Outcome, Output, escape};
 use super::super::target::{Target, parent_of};
 use crate::Error;
 use crate::control::Command;
 use crate::control::commands::records as commands;
+use crate::counts::count;
 use crate::records::requests::{Destroyed, Destruction};
 use crate::records::{Losses, NewVersion, Proceed};
 use crate::size::format_size;

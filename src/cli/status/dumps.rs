@@ -2,7 +2,8 @@
 
 use super::Line;
 use crate::cli::backups::auto;
-use crate::cli::output::{count, escape, local_time, printable};
+use crate::cli::output::{escape, local_time, printable};
+use crate::counts::count;
 use crate::size::format_size;
 use crate::{Chore, OnlyInDumps, PlaceFailure, PlaceStatus, Status};
 
