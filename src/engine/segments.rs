@@ -63,6 +63,11 @@ impl<'a> Segments<'a> {
         self.0.log().space().free_count()
     }
 
+    /// How many segments the cleaner cannot empty, because they have damaged blocks.
+    pub fn stuck_count(self) -> usize {
+        self.0.log().space().stuck_count()
+    }
+
     pub fn live_bytes(self) -> u64 {
         self.0.log().space().live_bytes()
     }

@@ -178,6 +178,33 @@ fn a_change_becomes_durable_by_itself_and_a_stale_mount_is_cleared() {
 }
 
 #[test]
+fn a_clean_that_meets_damaged_blocks_says_so_until_their_file_is_gone() {
+    let scratch = Scratch::new();
+    scratch.sh(
+        "mkfs-varvefs -q --size 32M --parity off --compress none v.img; varvefs mount v.img m
+        echo 'a unique marker' > m/hit; varvefs sync m
+        head -c 4M /dev/urandom > m/dead; varvefs sync m; rm m/dead; varvefs umount m
+        for at in $(grep -abo 'a unique marker' v.img | cut -d: -f1); do
+            printf X | dd of=v.img bs=1 conv=notrunc status=none seek=$at
+        done",
+    );
+    let cause = "1 log segment has damaged blocks and could not be freed, \
+                 but the rest was cleaned; run varvefs scrub";
+
+    let on_image = scratch.try_sh("varvefs clean v.img");
+    assert_eq!(on_image.status.code(), Some(1));
+    assert!(String::from_utf8_lossy(&on_image.stderr).contains(cause));
+
+    // The second time, the cleaner already knows the segment and skips it.
+    scratch.sh("varvefs mount v.img m");
+    scratch.refused("varvefs clean m", cause);
+    scratch.refused("varvefs clean m", cause);
+
+    scratch.sh("rm m/hit; varvefs clean m");
+    scratch.finish();
+}
+
+#[test]
 fn damage_is_named_by_path_in_the_log_by_scrub_and_by_fsck() {
     let scratch = Scratch::new();
     scratch.sh("mkfs-varvefs --size 32M --parity off v.img && varvefs mount v.img m");

@@ -10,6 +10,7 @@ use super::archive::Reach;
 use crate::check::{self, ScrubReport};
 use crate::control::request::Request;
 use crate::control::{Command, Context, Effect, Release, Rules, Who};
+use crate::counts::{agreeing, count};
 use crate::device::{Access, HostDevice, Trouble};
 use crate::volume::status::{self, MapCell};
 use crate::{Alarm, Error, Gauge, Result, Status, Thresholds, Tuning};
@@ -159,7 +160,7 @@ impl Command for SyncVolume {
     }
 }
 
-/// Reclaims all the space that can be reclaimed.
+/// Reclaims all the space that can be reclaimed. It fails if damage kept it from some.
 #[derive(Debug, Clone, Copy)]
 pub struct Clean;
 
@@ -180,7 +181,21 @@ impl Command for Clean {
     }
 
     fn run(self, context: &Context<'_>) -> Result<Self::Reply> {
-        context.volume.clean()
+        context.volume.clean()?;
+
+        let stuck = context
+            .volume
+            .read_with(|tx| Ok(tx.segments().stuck_count()))?;
+        if stuck == 0 {
+            return Ok(());
+        }
+        let reason = format!(
+            "{} {} damaged blocks and could not be freed, but the rest was cleaned; run varvefs \
+             scrub, which mends what it can and names the damaged files",
+            count(stuck, "log segment"),
+            agreeing(stuck, "has", "have")
+        );
+        Err(Error::refused(libc::EIO, reason))
     }
 }
 

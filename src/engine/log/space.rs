@@ -592,6 +592,12 @@ impl Space {
         self.newly_stuck.insert(segment);
     }
 
+    /// How many segments the cleaner has failed to empty, and that still have live blocks.
+    pub fn stuck_count(&self) -> usize {
+        let is_stuck = |record: &&Segment| record.state == State::Stuck && record.live_bytes > 0;
+        self.segments.iter().filter(is_stuck).count()
+    }
+
     /// The segments that the cleaner has failed to empty since this was last asked.
     pub fn take_newly_stuck(&mut self) -> BTreeSet<SegmentNumber> {
         std::mem::take(&mut self.newly_stuck)
