@@ -61,6 +61,7 @@ fn watch_image(volume: &Volume) {
         let trouble = volume.image_trouble();
         if trouble != known
             && let Some(trouble) = &trouble
+            && trouble.saved_in.is_none()
         {
             log::error!("{trouble}");
         }

@@ -90,6 +90,41 @@ fn a_busy_mount_says_whether_it_has_been_saved() {
 }
 
 #[test]
+fn a_failed_save_says_that_the_volume_is_read_only_and_how_to_undo_that() {
+    let scratch = with_deleted_image();
+    scratch.refused(
+        "trap '' XFSZ; ulimit -f 100; varvefs umount m --save-to new.img",
+        "now read-only; run the command again, or make it writable with \
+         varvefs mount -o remount,rw DIR",
+    );
+    scratch.refused("touch m/g", "Read-only file system");
+
+    scratch.sh("varvefs mount -o remount,rw m; touch m/g; varvefs umount m --save-to new.img");
+    assert_saved_in(&scratch, "new.img");
+}
+
+#[test]
+fn an_unmount_after_a_save_does_not_speak_of_the_mount_or_an_earlier_copy() {
+    let save_while_busy = "exec 3< m/f; varvefs umount m --save-to new.img";
+
+    let scratch = with_deleted_image();
+    scratch.refused(save_while_busy, "is saved in");
+    // The daemon looks at its image once a second.
+    scratch.sh("sleep 1.2");
+    assert_eq!(scratch.sh("varvefs umount m --save-to newer.img 2>&1"), "");
+    let log = scratch.sh("cat log");
+    assert!(!log.contains("ERROR] the volume is saved"), "{log}");
+
+    scratch.sh("varvefs mount newer.img m; rm new.img newer.img");
+    scratch.refused(save_while_busy, "is saved in");
+    let hint = scratch.sh("varvefs umount m 2>&1");
+    assert!(
+        hint.ends_with("new.img\"; mount that image from now on"),
+        "{hint}"
+    );
+}
+
+#[test]
 fn a_deleted_image_can_be_saved_under_its_own_name() {
     let scratch = with_deleted_image();
     assert_eq!(scratch.sh("varvefs umount m --save-to v.img 2>&1"), "");

@@ -44,6 +44,13 @@ refused "still mounted in another place: $PWD/bound" ./umount.fuse.varvefs m
 varvefs umount bound
 is_released
 
+# A save leaves the other mounts read-only, and says so.
+varvefs mount v.img m
+mount --bind m bound
+refused "is now read-only in its other mounts" varvefs umount m --save-to saved.img
+varvefs umount bound
+is_released
+
 # A read-only mount keeps writers out, so it counts too.
 varvefs mount -o ro v.img m
 copy_mounts true

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use super::output::{About, Outcome};
 use crate::control::table::{self, MountEntry};
-use crate::device::Mishap;
+use crate::device::{Mishap, Trouble};
 use crate::fuse::closing::{Report, Request, Watcher};
 use crate::fuse::twins::{self, Twin};
 use crate::{Error, Result};
@@ -105,27 +105,60 @@ pub fn umount(directory: &Path, reach: Reach, rescue: &Rescue) -> Result<()> {
         return by_image::umount(&mount, reach);
     };
 
-    look_after_work(&mut watcher, rescue)?;
-    let Rescue::SaveTo(path) = rescue else {
-        unmount_patiently(&mount, reach)?;
-        return await_outcome(&mut watcher, reach, rescue);
-    };
+    let trouble = require_no_loss(&mut watcher, rescue)?;
+    if let Rescue::SaveTo(path) = rescue {
+        return save_and_unmount(&mount, &mut watcher, reach, path, trouble.as_ref());
+    }
 
-    saving::save(&mount, &mut watcher, path)?;
-    let after_saving = |state: &str, error: Error| {
-        let reason = format!("the volume is saved in {path:?}, and {state}: {error}");
-        Error::refused(error.errno(), reason)
-    };
-    unmount_patiently(&mount, reach)
-        .map_err(|error| after_saving("is read-only until varvefs umount can end it", error))?;
+    if let Some(trouble) = &trouble {
+        warn_of(trouble, rescue);
+    }
+    unmount_patiently(&mount, reach)?;
     await_outcome(&mut watcher, reach, rescue)
-        .map_err(|error| after_saving("did not close as it should", error))
 }
 
-/// Fails if the unmount would lose work that the user has not given up, and that `rescue` cannot save.
-fn look_after_work(watcher: &mut Watcher, rescue: &Rescue) -> Result<()> {
+/// Copies the volume to the new image `path`, and then unmounts it.
+fn save_and_unmount(
+    mount: &MountEntry,
+    watcher: &mut Watcher,
+    reach: Reach,
+    path: &Path,
+    trouble: Option<&Trouble>,
+) -> Result<()> {
+    saving::save(mount, watcher, path)?;
+
+    // Any other trouble is with the old image, and the copy has put an end to it.
+    if trouble.is_some_and(|trouble| trouble.mishap == Mishap::Altered) {
+        log::warn!(
+            "{}, so the copy may be damaged; run varvefs scrub on {path:?}",
+            Mishap::Altered
+        );
+    }
+
+    let after_saving = |state: &str, error: Error| {
+        let reason = format!("the volume is saved in {path:?}, {state}: {error}");
+        Error::refused(error.errno(), reason)
+    };
+    unmount_patiently(mount, reach).map_err(|error| {
+        after_saving(
+            "but is still mounted, and read-only until you run varvefs umount again",
+            error,
+        )
+    })?;
+    await_outcome(watcher, reach, &Rescue::SaveTo(path.to_owned())).map_err(|error| {
+        if error.errno() == libc::EBUSY {
+            after_saving("and is now read-only in its other mounts", error)
+        } else {
+            after_saving("but did not close properly", error)
+        }
+    })
+}
+
+/// Fails if the unmount would lose work that the user has not given up, and that `rescue` cannot
+/// save. Otherwise returns what is wrong with the image, if anything is.
+fn require_no_loss(watcher: &mut Watcher, rescue: &Rescue) -> Result<Option<Trouble>> {
     let Some(trouble) = watcher.image_trouble() else {
-        return Ok(());
+        return Ok(None);
     };
     let is_refused = match rescue {
         Rescue::Refuse => trouble.endangers_work(),
@@ -133,17 +166,28 @@ fn look_after_work(watcher: &mut Watcher, rescue: &Rescue) -> Result<()> {
         Rescue::GiveUp => false,
     };
     if is_refused {
-        let reason = format!("not unmounted, since {trouble}; varvefs umount --force gives it up");
+        let reason = format!(
+            "not unmounted, since {trouble}; varvefs umount --force unmounts anyway, and loses \
+             the unsaved data"
+        );
         return Err(Error::refused(libc::EIO, reason));
+    }
+    Ok(Some(trouble))
+}
+
+/// Tells the user what is wrong with the image of a volume that is unmounted without a copy.
+fn warn_of(trouble: &Trouble, rescue: &Rescue) {
+    if let Some(path) = &trouble.saved_in {
+        log::warn!("the volume was saved in {path:?}; mount that image from now on");
+        return;
     }
 
     match trouble.mishap {
-        _ if trouble.saved_in.is_some() => log::warn!("{trouble}"),
         Mishap::Displaced(_) | Mishap::Altered => log::warn!("{trouble}"),
         _ if *rescue == Rescue::Refuse => log::warn!("{}", trouble.mishap),
+        // With --force, the daemon's last report says what is lost.
         _ => {}
     }
-    Ok(())
 }
 
 /// Ends the other mounts of a volume that has been unmounted from `directory` already.
@@ -157,7 +201,9 @@ fn end_what_is_left(directory: &Path, rescue: &Rescue) -> Result<()> {
     let outcomes: Vec<Result<()>> = watchers
         .iter_mut()
         .map(|watcher| {
-            look_after_work(watcher, rescue)?;
+            if let Some(trouble) = require_no_loss(watcher, rescue)? {
+                warn_of(&trouble, rescue);
+            }
             await_outcome(watcher, Reach::Everywhere, rescue)
         })
         .collect();

@@ -51,13 +51,21 @@ pub fn save(mount: &MountEntry, daemon: &mut Watcher, path: &Path) -> Result<()>
             "the new image cannot lie in the volume itself; choose another folder",
         ));
     }
+
+    // From here on the volume may be read-only, so a signal must not end us before we have said so.
+    let _catching = Catching::begin();
     let standstill = daemon.stop_writing().map_err(|error| {
         Error::refused(error.errno(), format!("nothing was saved, since {error}"))
     })?;
 
     fill_and_publish(draft, daemon, path).map_err(|error| {
-        let reason =
-            format!("not saved in {path:?}: {error}; the volume is still mounted, read-only");
+        let mut reason = format!(
+            "not saved in {path:?}: {error}; the volume is still mounted, but is now read-only"
+        );
+        if standstill == Standstill::Clean {
+            reason += "; run the command again, or make it writable with varvefs mount -o \
+                       remount,rw DIR";
+        }
         Error::refused(error.errno(), reason)
     })?;
 
@@ -65,9 +73,9 @@ pub fn save(mount: &MountEntry, daemon: &mut Watcher, path: &Path) -> Result<()>
         return Err(Error::refused(
             libc::EIO,
             format!(
-                "a failure had stopped the volume, so {path:?} has all that was synced and may lack \
-                 later changes; the volume is still mounted, so copy those with cp -a, and then run \
-                 varvefs umount --force"
+                "a failure had stopped the volume, so {path:?} has all that was synced and may \
+                 lack later changes; the volume is still mounted, read-only, so copy those changes \
+                 out with cp -a, and then run varvefs umount --force"
             ),
         ));
     }
@@ -107,7 +115,6 @@ fn copy_sparsely(image: &File, size_bytes: u64, copy: &HostDevice) -> Result<()>
     copy.extend(size_bytes)
         .map_err(Error::device("extend it"))?;
 
-    let _catching = Catching::begin();
     let progress = Bar::default();
     let mut buffer = vec![0; STEP_BYTES as usize];
     let mut offset = 0;
