@@ -17,49 +17,67 @@ use crate::archive::dumps::aws_variables;
 use crate::archive::stored::marking::Storing;
 use crate::control::Client;
 use crate::control::commands::archive as commands;
+use crate::counts::{agreeing, count};
 use crate::engine::paths::os_str;
 use crate::size::format_size;
 use crate::{CifId, DumpReport, Retrieved, Storage, StoredCif, StoredView};
 
 #[derive(Debug, Subcommand)]
 pub enum Action {
-    /// Keep a view, or all views of a CIF, in the archive, even after rm; prints the CIF's id
+    /// Store a file or a directory in the volume's archive, which keeps it after rm
+    ///
+    /// Prints the id of the stored CIF, which varvefs retrieve takes, and then the id
+    /// of each view. The archive is inside the volume; varvefs dump copies it out.
+    #[command(verbatim_doc_comment)]
     #[command(after_help = "Example:\n  varvefs store vault/message")]
     Store {
-        /// A file or a directory on a mount
+        /// A file (a view) or a directory (a CIF) on a mounted volume
         path: PathBuf,
-        /// Also store the CIFs in it
+        /// Also store every CIF inside the directory
         #[arg(short, long)]
         recursive: bool,
     },
-    /// List the stored CIFs by id, former path and time
+    /// List the CIFs in a volume's archive, or in dumps
     #[command(after_help = "Example:\n  varvefs stored vault --views")]
     Stored {
-        /// The mount point, an image that is not mounted, or dumps
+        /// The mount point, an image that is not mounted, or a place that holds dumps
         #[arg(value_name = "DIR|IMAGE|DUMPS")]
         target: PathBuf,
-        /// Also list their views
+        /// Also list the views of each CIF
         #[arg(long)]
         views: bool,
     },
-    /// Make a new CIF that is a writable copy of a stored one, with temporary fields
+    /// Copy a stored or dumped CIF to a new directory
+    ///
+    /// The copy is a new, writable CIF whose groups are all temporary. The stored CIF
+    /// stays as it is.
+    #[command(verbatim_doc_comment)]
     #[command(
         after_help = "Example:\n  varvefs retrieve 12.1 vault/copy --view draft --from dumps"
     )]
     Retrieve(Retrieve),
-    /// Drop the unloaded CIFs that were stored before a time
-    #[command(after_help = "Example:\n  varvefs clear vault --before 30d")]
+    /// Delete old CIFs from the volume's archive, usually after they have been dumped
+    ///
+    /// It deletes the stored CIFs whose directory has been removed or has a newer
+    /// version, and that were stored before TIME. A CIF that has not been dumped is
+    /// lost for good. Use --dry-run to see which those are.
+    #[command(verbatim_doc_comment)]
+    #[command(after_help = "Example:\n  varvefs clear vault --before 30d --dry-run")]
     Clear(clearing::Clear),
-    /// Write stored CIFs to a new segment in long-term storage
+    /// Copy stored CIFs out of the volume, to a folder, S3 or SFTP
+    ///
+    /// Each dump writes one numbered file there, called a dump segment. To copy the
+    /// whole volume, use varvefs backup.
+    #[command(verbatim_doc_comment)]
     #[command(after_help = "Example:\n  varvefs dump vault s3://records/vault --new")]
     Dump(Dump),
-    /// List the places for dumps by name, with the cleared CIFs that lie on each
+    /// List the places that the volume has been backed up or dumped to
     #[command(after_help = "Example:\n  varvefs places vault --cifs")]
     Places {
         /// The mount point, or an image that is not mounted
         #[arg(value_name = "DIR|IMAGE")]
         target: PathBuf,
-        /// Also list the ids of those CIFs
+        /// Also list the ids of the cleared CIFs that each place holds
         #[arg(long)]
         cifs: bool,
     },
@@ -67,17 +85,18 @@ pub enum Action {
 
 #[derive(Debug, Args)]
 pub struct Retrieve {
-    /// As store printed it
+    /// The id of the stored CIF, as varvefs stored lists it
     id: CifId,
-    /// The new directory, on a mount
+    /// The directory to create, on a mounted volume
     destination: PathBuf,
-    /// Only this view
+    /// Retrieve only this view of the CIF
     #[arg(long, value_name = "NAME|VIEW-ID")]
     view: Option<OsString>,
-    /// Take it from long-term storage: a folder, an s3:// or sftp:// address, or the name of a place
+    /// Retrieve from the dumps in this place: a folder, an s3:// or sftp:// address, or a name from
+    /// varvefs places
     #[arg(long, value_name = "DUMPS")]
     from: Option<PathBuf>,
-    /// Take it as it was when this segment was written [default: the newest state of each part]
+    /// Retrieve the CIF as it was when this dump segment was written [default: its newest state]
     #[arg(long, value_name = "N", requires = "from")]
     segment: Option<u32>,
 }
@@ -87,12 +106,12 @@ pub struct Dump {
     /// The mount point, or an image that is not mounted
     #[arg(value_name = "DIR|IMAGE")]
     target: PathBuf,
-    /// A folder, or an s3:// or sftp:// address
+    /// The place to write to: a folder, s3://BUCKET/PREFIX or sftp://HOST/PATH
     dumps: PathBuf,
-    /// The CIFs [default: all that are stored]
+    /// The ids of the CIFs to dump [default: all stored CIFs]
     #[arg(value_name = "ID")]
     ids: Vec<CifId>,
-    /// Only those that this place does not have as they are now
+    /// Dump only the CIFs whose current state is not in that place yet
     #[arg(long, conflicts_with = "ids")]
     new: bool,
     #[command(flatten)]
@@ -126,7 +145,8 @@ fn call_store(path: &Path, nested: bool) -> Outcome<Storing> {
             return Ok(stored);
         }
         log::warn!(
-            "the daemon is of varvefs 1.0, and does not name the temporary CIFs and views that it leaves out; mount the volume again"
+            "the daemon is of varvefs 1.0, and does not name the temporary CIFs and views that it \
+             leaves out; unmount the volume and mount it again to upgrade the daemon"
         );
     }
 
@@ -208,7 +228,7 @@ fn as_json(cif: &StoredCif) -> Value {
 fn describe_storage(cif: &StoredCif) -> String {
     let dumped = match (cif.dumped, cif.unconfirmed) {
         (false, _) => String::new(),
-        (true, true) => ", dumped by release 1".to_owned(),
+        (true, true) => ", dumped by varvefs 1.0".to_owned(),
         (true, false) if cif.places.is_empty() => ", dumped".to_owned(),
         (true, false) => format!(", dumped to {}", cif.places.join(" and ")),
     };
@@ -278,7 +298,7 @@ fn report_retrieved(retrieved: &Retrieved, output: Output) -> Outcome {
     let left_out: Vec<String> = retrieved.left_out.iter().map(CifId::to_string).collect();
     if !left_out.is_empty() {
         log::warn!(
-            "these CIFs were stored as part of it, and must be retrieved on their own: {}",
+            "these parts of the CIF were left out; run varvefs retrieve for each: {}",
             left_out.join(" ")
         );
     }
@@ -286,8 +306,8 @@ fn report_retrieved(retrieved: &Retrieved, output: Output) -> Outcome {
     let mut elsewhere = serde_json::Map::new();
     for (id, places) in &retrieved.elsewhere {
         log::warn!(
-            "CIF {id} was cleared, and lies on the place {}",
-            places.join(" and on ")
+            "CIF {id} was cleared, and is in the place {}; retrieve it from there with --from",
+            places.join(" and in ")
         );
         elsewhere.insert(id.to_string(), json!(places));
     }
@@ -295,7 +315,7 @@ fn report_retrieved(retrieved: &Retrieved, output: Output) -> Outcome {
     let outdated: Vec<String> = retrieved.outdated.iter().map(CifId::to_string).collect();
     if !outdated.is_empty() {
         log::warn!(
-            "these CIFs changed after the dump that they came from: {}",
+            "these CIFs are out of date, since they changed after the dump that they came from: {}",
             outdated.join(" ")
         );
     }
@@ -321,13 +341,13 @@ fn dump(arguments: Dump, output: Output) -> Outcome {
     let to = name.apply(reach(&dumps, Some(&target))?);
     let variables = aws_variables();
 
-    // Whoever has the image has all of it, and a second command there would ask for the passphrase
-    // again.
+    // Only a mount withholds CIFs: whoever can open the image can read all of it.
     let mut withheld = 0u64;
     if ids.is_empty() && target.is_dir() {
         if !new && Target(&target).is_release_1() {
             log::warn!(
-                "the daemon is of varvefs 1.0, and does not count the CIFs that you are not cleared for; mount the volume again"
+                "the daemon is of varvefs 1.0, and does not count the CIFs that you are not \
+                 cleared for; unmount the volume and mount it again to upgrade the daemon"
             );
         } else {
             withheld = Target(&target).call(commands::CountWithheld)?;
@@ -335,7 +355,9 @@ fn dump(arguments: Dump, output: Output) -> Outcome {
     }
     if withheld > 0 {
         log::warn!(
-            "{withheld} stored CIFs are left out, since you do not own them or are not cleared for them"
+            "{} {} left out, since you may dump only those that you own and are cleared for",
+            count(withheld, "stored CIF"),
+            agreeing(withheld, "is", "are")
         );
     }
 
@@ -362,8 +384,8 @@ fn dump(arguments: Dump, output: Output) -> Outcome {
     let ids: Vec<String> = cifs.iter().map(CifId::to_string).collect();
     let value = json!({ "segment": segment, "cifs": ids, "written_bytes": written_bytes, "place": place, "withheld": withheld });
     let text = format!(
-        "segment {segment}: {} CIFs, {} written to {place:?}",
-        ids.len(),
+        "segment {segment}: {}, {} written to {place:?}",
+        count(ids.len(), "CIF"),
         format_size(written_bytes)
     );
     output.report(&value, [text])

@@ -2,8 +2,10 @@
 
 pub(super) mod auto;
 mod browse;
+mod offload;
 mod prune;
 mod repair;
+mod verify;
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -13,64 +15,81 @@ use serde_json::json;
 
 use super::archive::places::NameFlags;
 use super::consent::Consent;
-use super::output::{About, Bar, Outcome, Output, escape, local_time, table, universal_time};
+use super::output::{About, Bar, Outcome, Output, escape, local_time, universal_time};
 use super::passphrase;
-use super::target::{Target, call_on_path};
+use super::target::Target;
 use crate::archive::dumps::aws_variables;
-use crate::control::commands::archive::{Backup, Offload, PlanOffload, Reach, Reload};
+use crate::control::commands::archive::{Backup, Reach, Reload};
+use crate::counts::count;
 use crate::size::{format_size, parse_size};
-use crate::{
-    BackupReport, Dumps, Error, FormatOptions, OffloadReport, Reconstruction, ReloadReport,
-    SegmentInfo,
-};
+use crate::{BackupReport, Dumps, Error, FormatOptions, Reconstruction, ReloadReport};
 
 #[derive(Debug, Subcommand)]
 pub enum Action {
-    /// Dump the whole volume as of one moment: in full the first time, and then what has changed
+    /// Back up the whole volume to a folder, S3 or SFTP
+    ///
+    /// The first backup to a place is full, and later ones write only what has
+    /// changed. Each is one numbered file there, called a dump segment. Snapshots are
+    /// not included.
+    #[command(verbatim_doc_comment)]
     #[command(after_help = "Example:\n  varvefs backup vault /media/usb/vault")]
     Backup {
         /// The mount point, or an image that is not mounted
         #[arg(value_name = "DIR|IMAGE")]
         target: PathBuf,
-        /// A folder, or an s3:// or sftp:// address
+        /// The place to write to: a folder, s3://BUCKET/PREFIX or sftp://HOST/PATH
         dumps: PathBuf,
-        /// Make one that needs no earlier segment
+        /// Make a full backup, which depends on no earlier one
         #[arg(long)]
         full: bool,
         #[command(flatten)]
         name: NameFlags,
     },
-    /// Look after the dumps and backups in a place
+    /// List, mount, prune, repair and schedule backups
     #[command(
         subcommand,
-        after_help = "Example:\n  varvefs backups repair /media/usb/vault"
+        after_help = "Example:\n  varvefs backups list /media/usb/vault"
     )]
     Backups(Upkeep),
-    /// Read every dump segment, list them, and name those that are damaged
+    /// Check the backups and dumps in a place for damage, by reading all of them
     #[command(after_help = "Example:\n  varvefs verify /media/usb/vault")]
     Verify {
-        /// A folder, or an s3:// or sftp:// address
+        /// The place that holds the backups and dumps: a folder, s3://BUCKET/PREFIX or
+        /// sftp://HOST/PATH
         dumps: PathBuf,
     },
-    /// Make a volume from a backup that is usable at once, and loads its files as it goes
+    /// Make a new volume from a backup, as after the loss of a disk
+    ///
+    /// The volume can be mounted at once. The mount loads the content of the files
+    /// from the backup in the background, so keep the backup reachable until varvefs
+    /// reload succeeds.
+    #[command(verbatim_doc_comment)]
     #[command(
         after_help = "Example:\n  varvefs reconstruct /media/usb/vault vault.img && varvefs mount vault.img vault"
     )]
     Reconstruct(Reconstruct),
-    /// Wait until no file that should be loaded is missing; it fails if a snapshot still needs the dumps
+    /// Finish loading a reconstructed volume's files from its backup
+    ///
+    /// It returns when every file is loaded, except the offloaded ones. It fails if a
+    /// snapshot still depends on the backup, and names that snapshot.
+    #[command(verbatim_doc_comment)]
     #[command(after_help = "Example:\n  varvefs reload vault")]
     Reload {
         /// The mount point, or an image that is not mounted
         #[arg(value_name = "DIR|IMAGE")]
         target: PathBuf,
-        /// Also bring back the offloaded files
+        /// Also load the files that were offloaded
         #[arg(long)]
         all: bool,
     },
-    /// Free the space of files that the latest backup has; they come back when they are read
+    /// Free the space of files that are backed up, and rely on the backup for their content
+    ///
+    /// The backup then has the only copy: if it is lost, so are the files. They keep
+    /// their names in the volume, and each is loaded again when it is read.
+    #[command(verbatim_doc_comment)]
     #[command(after_help = "Example:\n  varvefs offload vault/2019")]
     Offload {
-        /// A file or a directory on a mount
+        /// The file or directory to offload, on a mounted volume
         path: PathBuf,
         #[command(flatten)]
         consent: Consent,
@@ -79,21 +98,30 @@ pub enum Action {
 
 #[derive(Debug, Subcommand)]
 pub enum Upkeep {
-    /// List the backups, each with its time, its files and their size
+    /// List the backups in a place, with the number, time and size of each
     #[command(after_help = "Example:\n  varvefs backups list /media/usb/vault")]
     List(browse::List),
-    /// Show the backups as read-only folders, until varvefs umount
+    /// Mount the backups in a place read-only, to browse them and copy files out
     #[command(after_help = "Example:\n  varvefs backups mount /media/usb/vault past && ls -l past")]
     Mount(browse::Mount),
-    /// Drop the backups that no rule keeps, and free what only they needed
+    /// Delete old backups by --keep rules, and free the space that only they needed
+    ///
+    /// A backup is kept if any rule keeps it. The others are lost for good. Dumps of
+    /// CIFs, and content that a volume has only in this place, are kept.
+    #[command(verbatim_doc_comment)]
     #[command(
         after_help = "Example:\n  varvefs backups prune /media/usb/vault --keep-daily 7 --keep-monthly 12"
     )]
     Prune(prune::Arguments),
-    /// Rewrite each damaged segment that its parity can mend; it needs no passphrase
+    /// Mend damaged backups and dumps from their parity; no passphrase is needed
     #[command(after_help = "Example:\n  varvefs backups repair /media/usb/vault")]
     Repair(repair::Arguments),
-    /// Set, list or end the backups that a mount makes by itself
+    /// Schedule automatic backups, list the schedules, or turn one off
+    ///
+    /// The backups are made while the volume is mounted for writing. With any --keep
+    /// flag, the place is pruned after each backup, which deletes for good the
+    /// backups that no flag keeps. A setting that you do not give keeps its value.
+    #[command(verbatim_doc_comment)]
     #[command(
         alias = "schedule",
         after_help = "Example:\n  varvefs backups auto vault /media/usb/vault --every 1d --keep-daily 7 --keep-monthly 12"
@@ -103,22 +131,23 @@ pub enum Upkeep {
 
 #[derive(Debug, Args)]
 pub struct Reconstruct {
-    /// A folder, or an s3:// or sftp:// address
+    /// The place that holds the backups and dumps: a folder, s3://BUCKET/PREFIX or sftp://HOST/PATH
     dumps: PathBuf,
-    /// The new image file, or a block device
+    /// The image file to create, or a block device
     image: PathBuf,
-    /// The backup [default: the latest]
+    /// The number of the backup, as varvefs backups list shows it [default: the latest]
     #[arg(long, value_name = "N", alias = "backup")]
     segment: Option<u32>,
-    /// [default: that of the volume that was backed up, or of the device]
+    /// The size of the new volume [default: that of the volume that was backed up, or of the block
+    /// device]
     #[arg(short, long, value_parser = parse_size)]
     size: Option<u64>,
-    /// Overwrite a filesystem or a file that is not empty
+    /// Overwrite IMAGE even if it holds a filesystem or other data, which is lost
     #[arg(short, long)]
     force: bool,
 }
 
-/// Dumps that this process reads, with their passphrase if they need one.
+/// Opens dumps for this process to read, and asks for their passphrase if they need one.
 pub fn open_dumps(location: &Path) -> Outcome<Dumps> {
     let dumps = Dumps::open(location).about(location)?;
     let passphrase = passphrase::for_dumps(&dumps).about(location)?;
@@ -128,8 +157,8 @@ pub fn open_dumps(location: &Path) -> Outcome<Dumps> {
     }
 }
 
-/// Describes dumps for a command to the daemon. Refuses dumps that lie on the volume `written`,
-/// which is to be written to them.
+/// Describes dumps for a command to the daemon. If the command writes the volume `written` to them,
+/// they must not be on that volume.
 pub fn reach(location: &Path, written: Option<&Path>) -> Outcome<Reach> {
     let dumps = Dumps::open(location).about(location)?;
     if let Some(target) = written
@@ -205,9 +234,9 @@ pub fn run(action: Action, output: Output) -> Outcome {
 
             let sort = if report.full { "full" } else { "incremental" };
             let text = format!(
-                "segment {}: {sort} backup of {} files, {} written",
+                "segment {}: {sort} backup of {}, {} written",
                 report.segment,
-                report.files,
+                count(report.files, "file"),
                 format_size(report.written_bytes)
             );
             output.report(&report, [text])
@@ -217,10 +246,10 @@ pub fn run(action: Action, output: Output) -> Outcome {
         Action::Backups(Upkeep::Repair(arguments)) => repair::run(&arguments, output),
         Action::Backups(Upkeep::Auto(arguments)) => auto::run(&arguments, output),
         Action::Backups(Upkeep::Prune(arguments)) => prune::run(&arguments, output),
-        Action::Verify { dumps } => verify(&dumps, output),
+        Action::Verify { dumps } => verify::run(&dumps, output),
         Action::Reconstruct(arguments) => reconstruct(&arguments, output),
         Action::Reload { target, all } => reload(&target, all, output),
-        Action::Offload { path, consent } => offload(&path, consent, output),
+        Action::Offload { path, consent } => offload::run(&path, consent, output),
     }
 }
 
@@ -233,9 +262,9 @@ fn reload(target: &Path, all: bool, output: Output) -> Outcome {
 
     if report.snapshots.is_empty() {
         let text = if all {
-            "no file is missing"
+            "all files are loaded"
         } else {
-            "no file is missing, apart from any that were offloaded"
+            "all files are loaded, except any that were offloaded"
         };
         return output.report(&report, [text.into()]);
     }
@@ -243,102 +272,11 @@ fn reload(target: &Path, all: bool, output: Output) -> Outcome {
     let names: Vec<String> = report.snapshots.iter().map(escape).collect();
     output.report(&report, [])?;
     let reason = format!(
-        "the files are loaded, but these snapshots were taken while some were missing, and still need \
-         the dumps: {}; keep the dumps, or take a new snapshot and delete those",
+        "the files are loaded, but these snapshots were taken before that, and still need the \
+         backups: {}; keep the backups, or take a new snapshot and delete those snapshots",
         names.join(", ")
     );
     Err(Error::refused(libc::EAGAIN, reason)).about(target)
-}
-
-fn verify(location: &Path, output: Output) -> Outcome {
-    let bar = Bar::default();
-    let report = open_dumps(location)?
-        .verify(&|done, total| bar.show("verify", done, total))
-        .about(location)?;
-    drop(bar);
-
-    let mut whole = Vec::new();
-    let mut rows = vec![["SEGMENT", "TIME", "KIND", "SIZE", "NEEDS"].map(String::from)];
-    for segment in &report.whole {
-        whole.push(json!({
-            "segment": segment.number,
-            "time": universal_time(segment.time),
-            "kind": kind_of(segment),
-            "size_bytes": segment.size_bytes,
-            "needs": segment.needs,
-        }));
-        let needs = match segment.needs.first() {
-            Some(full) => format!("back to {full}"),
-            None => String::new(),
-        };
-        rows.push([
-            segment.number.to_string(),
-            local_time(segment.time),
-            kind_of(segment).into(),
-            format_size(segment.size_bytes),
-            needs,
-        ]);
-    }
-
-    let mut lines = table(rows);
-    lines.extend(report.damaged.iter().map(|(_, problem)| escape(problem)));
-    let mut whole_count = report.whole.len();
-    for segment in &report.mendable {
-        lines.push(format!(
-            "segment {} has {} bad pages, which its parity mends",
-            segment.number, segment.bad_pages
-        ));
-        if report
-            .whole
-            .iter()
-            .any(|info| info.number == segment.number)
-        {
-            whole_count -= 1;
-        }
-    }
-    if report.unfinished_expunge {
-        lines.push(
-            "an expunge is unfinished, so its files may still be here; unless it is running, run it again".into(),
-        );
-    }
-    let other_count = report.whole.len() + report.damaged.len() - whole_count;
-    lines.push(format!(
-        "{whole_count} segments are whole, and {other_count} are not"
-    ));
-
-    let value = json!({
-        "whole": whole,
-        "damaged": repair::damaged_json(&report.damaged),
-        "mendable": repair::mendable_json(&report.mendable),
-        "unfinished_expunge": report.unfinished_expunge,
-    });
-    output.report(&value, lines)?;
-
-    if let Some((_, problem)) = report.damaged.first() {
-        return Err(Error::refused(libc::EIO, escape(problem)).into());
-    }
-    match report.mendable.first() {
-        Some(segment) => {
-            let reason = format!(
-                "{:08}.dump is damaged, but nothing is lost yet; run varvefs backups repair",
-                segment.number
-            );
-            Err(Error::refused(libc::EIO, reason)).about(location)
-        }
-        None => Ok(()),
-    }
-}
-
-fn kind_of(segment: &SegmentInfo) -> &'static str {
-    if segment.pruned {
-        "pruned"
-    } else if !segment.backup {
-        "dump"
-    } else if segment.needs.is_empty() {
-        "full"
-    } else {
-        "incremental"
-    }
 }
 
 fn reconstruct(arguments: &Reconstruct, output: Output) -> Outcome {
@@ -370,8 +308,9 @@ fn reconstruct(arguments: &Reconstruct, output: Output) -> Outcome {
         missing_bytes,
     } = made.about(thing)?;
     let text = format!(
-        "{}: {files} files from backup {segment} of {}; a mount loads their {}",
+        "{}: {} from backup {segment} of {}; mount the volume to load {} of content",
         escape(&arguments.image),
+        count(files, "file"),
         local_time(time),
         format_size(missing_bytes)
     );
@@ -382,94 +321,4 @@ fn reconstruct(arguments: &Reconstruct, output: Output) -> Outcome {
         "missing_bytes": missing_bytes,
     });
     output.report(&value, [text])
-}
-
-/// The size of the offloaded blocks. A daemon of release 1 gives that as the freed space.
-fn offloaded_bytes(report: &OffloadReport) -> u64 {
-    match report.offloaded_bytes {
-        0 => report.freed_bytes,
-        bytes => bytes,
-    }
-}
-
-/// The lines that report an offload. The verbs say whether it has happened or is only planned.
-fn offload_lines(report: &OffloadReport, [offloaded, freed]: [&str; 2]) -> Vec<String> {
-    let mut lines: Vec<String> = report
-        .unsaved
-        .iter()
-        .map(|path| format!("not in a backup as it is now: {}", escape(path)))
-        .collect();
-    if report.withheld > 0 {
-        lines.push(format!(
-            "{} files or directories stay, since you are not cleared for them",
-            report.withheld
-        ));
-    }
-    if report.protected > 0 {
-        lines.push(format!(
-            "{} files stay, since they are immutable or append-only",
-            report.protected
-        ));
-    }
-    lines.push(format!(
-        "{offloaded} {} files, {}, and {freed} {}",
-        report.files,
-        format_size(offloaded_bytes(report)),
-        format_size(report.freed_bytes)
-    ));
-    lines
-}
-
-fn offload_json(report: &OffloadReport, consent: Consent) -> serde_json::Value {
-    json!({
-        "files": report.files,
-        "offloaded_bytes": offloaded_bytes(report),
-        "freed_bytes": report.freed_bytes,
-        "unsaved": report.unsaved.iter().map(|path| path.to_string_lossy()).collect::<Vec<_>>(),
-        "withheld": report.withheld,
-        "protected": report.protected,
-        "dry_run": consent.dry_run,
-    })
-}
-
-fn offload(path: &Path, consent: Consent, output: Output) -> Outcome {
-    if consent.dry_run || consent.would_ask_on_terminal() {
-        let plan: OffloadReport = call_on_path(path, |name| PlanOffload {
-            name,
-            variables: aws_variables(),
-        })?;
-        let lines = offload_lines(&plan, ["would offload", "free"]);
-        if consent.dry_run {
-            return output.report(&offload_json(&plan, consent), lines);
-        }
-        if plan.files > 0 {
-            let question = format!(
-                "{}\nThe dumps will have the only copy. Offload?",
-                lines.join("\n")
-            );
-            consent.ask_on_terminal(&question, path, "nothing was offloaded")?;
-        }
-    }
-
-    let report: OffloadReport = call_on_path(path, |name| Offload {
-        name,
-        variables: aws_variables(),
-    })?;
-    output.report(
-        &offload_json(&report, consent),
-        offload_lines(&report, ["offloaded", "freed"]),
-    )?;
-
-    let unsaved = report.unsaved;
-    if unsaved.is_empty() {
-        return Ok(());
-    }
-    Err(Error::refused(
-        libc::EAGAIN,
-        format!(
-            "{} files stay, since no backup has their present content; run varvefs backup first",
-            unsaved.len()
-        ),
-    ))
-    .about(path)
 }

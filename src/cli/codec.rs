@@ -12,9 +12,9 @@ impl ValueEnum for Codec {
 
     fn to_possible_value(&self) -> Option<PossibleValue> {
         let (name, help) = match self {
-            Self::None => ("none", "As they are"),
+            Self::None => ("none", "No compression"),
             Self::Lz4 => ("lz4", "LZ4: fast"),
-            Self::Zstd => ("zstd", "Zstandard: smaller"),
+            Self::Zstd => ("zstd", "Zstandard: slower than LZ4, and compresses more"),
         };
         Some(PossibleValue::new(name).help(help))
     }

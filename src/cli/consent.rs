@@ -10,18 +10,18 @@ use crate::Error;
 
 #[derive(Debug, Clone, Copy, Default, Args)]
 pub struct Consent {
-    /// List what would go, and change nothing
+    /// Show what the command would delete or change, and change nothing
     #[arg(long)]
     pub dry_run: bool,
-    /// Do not ask
+    /// Do not ask for confirmation
     #[arg(short, long)]
     pub yes: bool,
 }
 
 impl Consent {
-    /// Whether to go ahead, once what goes has been listed. It is false for a dry run, and a no is
-    /// an error about `thing`. The question is asked even without a terminal, so a script needs
-    /// `--yes`.
+    /// Asks whether to go ahead, after the caller has listed what will be lost. Returns false for a
+    /// dry run, and an error about `thing` if the user declines. It asks even without a terminal,
+    /// so a script needs `--yes`.
     pub fn ask(self, question: &str, thing: &Path, nothing_done: &str) -> Outcome<bool> {
         if self.dry_run {
             return Ok(false);
@@ -29,11 +29,11 @@ impl Consent {
         if self.yes || confirm(question) {
             return Ok(true);
         }
-        let reason = format!("{nothing_done}; --yes does it without asking");
+        let reason = format!("{nothing_done}; add --yes to go ahead without being asked");
         Err(Error::refused(libc::ECANCELED, reason)).about(thing)
     }
 
-    /// Like [`Self::ask`], but without a terminal it goes ahead unasked.
+    /// Like [`Self::ask`], but without a terminal it goes ahead and does not ask.
     pub fn ask_on_terminal(
         self,
         question: &str,
@@ -47,7 +47,7 @@ impl Consent {
         .ask(question, thing, nothing_done)
     }
 
-    /// Whether [`Self::ask_on_terminal`] puts its question, unless this is a dry run.
+    /// Whether [`Self::ask_on_terminal`] would ask, if this were not a dry run.
     pub fn would_ask_on_terminal(self) -> bool {
         !self.yes && io::stdin().is_terminal() && io::stderr().is_terminal()
     }

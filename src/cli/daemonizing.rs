@@ -64,7 +64,8 @@ pub fn detach() -> Outcome<Option<Parent>> {
     match &report[..] {
         READY => Ok(None),
         "" => {
-            let reason = "the daemon ended before the mount was ready; run it with -f to see why";
+            let reason = "the daemon ended before the mount was ready; run the command again with \
+                          --foreground to see why";
             Err(Error::refused(libc::EIO, reason).into())
         }
         _ => Err(Error::refused(libc::EIO, report).into()),

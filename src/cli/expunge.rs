@@ -19,7 +19,7 @@ use crate::control::commands::security::{
     self, ExpungeAll, ExpungePlanned, ListedExpungement, Locate, PlanAll, PlanPurge, PurgeAndReport,
 };
 use crate::control::table;
-use crate::counts::count;
+use crate::counts::{Count, agreeing, count};
 use crate::engine::RESERVED_NAME;
 use crate::engine::{PurgeReport, PurgeScope};
 use crate::fs::audit::Amount;
@@ -29,19 +29,21 @@ use crate::{CifId, Error};
 
 #[derive(Debug, Args)]
 pub struct Expunge {
-    /// On a mount; it may be under .varve, or be the former path of something in the archive
+    /// The files or directories to erase, on a mounted volume. A path may lead into .varve, or be
+    /// the former path of a stored file
     #[arg(value_name = "PATH", required = true)]
     paths: Vec<PathBuf>,
-    /// Take all that has or had the path, even if the path is gone or has been used again
+    /// Erase every file that has ever had the path, including deleted files and earlier files of
+    /// the same name
     #[arg(long, conflicts_with = "stored")]
     by_path: bool,
-    /// What was stored as this CIF; the path is then the mount point or the image
+    /// Erase the stored CIF with this id; PATH is then the mount point or the image
     #[arg(long, value_name = "ID")]
     stored: Option<CifId>,
-    /// Only this view of it
+    /// Erase only this view of the stored CIF
     #[arg(long, value_name = "VIEW-ID", requires = "stored")]
     view: Option<u64>,
-    /// Also take it out of every backup and dump in this place; it can be repeated
+    /// Also erase the files from every backup and dump in this place; can be repeated
     #[arg(long, value_name = "DUMPS")]
     dumps: Vec<PathBuf>,
     #[command(flatten)]
@@ -53,7 +55,7 @@ pub struct Purge {
     /// The mount point, or an image that is not mounted
     #[arg(value_name = "DIR|IMAGE")]
     target: PathBuf,
-    /// Overwrite all dead space, whatever its profile was
+    /// Overwrite all dead space, not only that of purge-class files
     #[arg(long)]
     all: bool,
     #[command(flatten)]
@@ -82,7 +84,7 @@ fn refuse_mount_point(path: &Path) -> crate::Result<()> {
     if is_directory && device_of(path) != device_of(&path.join("..")) {
         return Err(Error::refused(
             libc::EPERM,
-            "nothing expunges the root of a volume; name what is in it",
+            "the root of a volume cannot be expunged; name the files or directories in it",
         ));
     }
     Ok(())
@@ -94,15 +96,17 @@ fn refuse_listing(directory: &Path) -> crate::Result<()> {
     let names: Vec<&[u8]> = directory.iter().map(OsStr::as_bytes).collect();
     let reason = match names[..] {
         [.., RESERVED_NAME, b"snapshots"] => {
-            "name a file in a snapshot; varvefs snapshot delete removes a whole one"
+            "a whole snapshot cannot be expunged; name a file in it, or use varvefs snapshot \
+             delete"
         }
         [.., RESERVED_NAME, b"versions"] => {
-            "name a file in a version; varvefs cif delete-version removes a whole one"
+            "a whole version cannot be expunged; name a file in it, or use varvefs cif \
+             delete-version"
         }
         [.., RESERVED_NAME]
         | [.., RESERVED_NAME, b"fields"]
         | [.., RESERVED_NAME, b"fields", _] => {
-            "it is no file of its own; name the view or the CIF that it belongs to"
+            "it cannot be expunged by itself; name the view or the CIF that it belongs to"
         }
         _ => return Ok(()),
     };
@@ -232,7 +236,7 @@ fn quoted(path: &OsStr) -> String {
     format!("$'{}'", bytes.escape_ascii())
 }
 
-/// The command that takes the namesakes.
+/// The command that also expunges the other files that have or had these paths.
 fn command_for_namesakes(request: &Request, paths: &[OsString]) -> String {
     let mount_point = request.mount_point().unwrap_or_else(|| "DIR".into());
     let mut command = "varvefs expunge --by-path".to_owned();
@@ -242,6 +246,11 @@ fn command_for_namesakes(request: &Request, paths: &[OsString]) -> String {
         command += &quoted(mount_point.join(inner).as_os_str());
     }
     command
+}
+
+fn files_and_directories(number: impl Count) -> String {
+    let noun = agreeing(number, "file or directory", "files and directories");
+    format!("{number} {noun}")
 }
 
 fn amount_of(plan: &ListedExpungement) -> Amount {
@@ -255,10 +264,10 @@ fn amount_of(plan: &ListedExpungement) -> Amount {
 fn describe(request: &Request, plan: &ListedExpungement) -> (Value, Vec<String>) {
     let indented = |path: &OsString| format!("  {}", escape(path));
     let mut lines = vec![format!(
-        "an expunge removes {} files and directories for good, with {}, from {}:",
-        plan.files,
+        "an expunge removes {} for good, with {}, at {}:",
+        files_and_directories(plan.files),
         count(plan.bytes, "byte"),
-        count(plan.removed.len() as u64, "place")
+        count(plan.removed.len(), "path")
     )];
     lines.extend(plan.removed.iter().map(indented));
 
@@ -269,7 +278,7 @@ fn describe(request: &Request, plan: &ListedExpungement) -> (Value, Vec<String>)
         .filter(|path| !namesakes.contains(path))
         .collect();
     if !sharers.is_empty() {
-        lines.push("these have some of the content, and stay:".to_owned());
+        lines.push("these files share some of the content, and are not expunged:".to_owned());
         lines.extend(sharers.into_iter().map(indented));
     }
     if plan.renamed_directories > 0 {
@@ -282,16 +291,17 @@ fn describe(request: &Request, plan: &ListedExpungement) -> (Value, Vec<String>)
     let mut command = None;
     if !plan.namesakes.is_empty() {
         lines.push(
-            "these are other files that have or had the same name, and are not reached:".to_owned(),
+            "these are other files that have or had the same name, and are not expunged:"
+                .to_owned(),
         );
         lines.extend(plan.namesakes.iter().map(indented));
         let advice = command_for_namesakes(request, &plan.namesake_paths);
-        lines.push(format!("to take them too, run: {advice}"));
+        lines.push(format!("to expunge them too, run: {advice}"));
         command = Some(advice);
     }
     if plan.open_files > 0 {
         lines.push(format!(
-            "other removed files that are still open are not reached: {}",
+            "other deleted files that are still open are not expunged: {}",
             plan.open_files
         ));
     }
@@ -325,12 +335,12 @@ fn with_advice(arguments: &Expunge, failure: Failure) -> Failure {
     let is_about_path = [libc::ENOENT, libc::ENOTDIR].contains(&failure.error.errno());
     let is_by_file = !arguments.by_path && arguments.stored.is_none();
     if is_about_path && !is_by_file && arguments.dumps.is_empty() {
-        return failure.with_advice("--dumps DUMPS takes it out of backups and dumps");
+        return failure.with_advice("to expunge it from backups and dumps, add --dumps DUMPS");
     }
     if !is_about_path || !is_by_file || !arguments.paths.iter().any(is_gone) {
         return failure;
     }
-    failure.with_advice("--by-path takes what had a path that is gone")
+    failure.with_advice("to expunge a file that has already been deleted, add --by-path")
 }
 
 pub fn expunge(arguments: &Expunge, output: Output) -> Outcome {
@@ -358,7 +368,9 @@ pub fn expunge(arguments: &Expunge, output: Output) -> Outcome {
     let plan = planned.map_err(|failure| with_advice(arguments, failure))?;
     let (mut report, mut lines) = describe(&request, &plan);
     dumps::name_other_places(arguments, &plan.places, &mut report, &mut lines);
-    lines.push("it cannot reach plain copies, dumps, backups, or other copies of the image".into());
+    lines.push(
+        "an expunge cannot reach plain copies, dumps, backups, or other copies of the image".into(),
+    );
     output.report(&report, lines)?;
 
     let question = format!("Expunge {}?", files_and_bytes(amount_of(&plan)));
@@ -370,7 +382,8 @@ pub fn expunge(arguments: &Expunge, output: Output) -> Outcome {
 
 fn describe_open_files(report: &PurgeReport) -> String {
     format!(
-        "removed files that are still open are not reached: {}; close them, and purge again",
+        "deleted files that are still open are not purged: {}; close them, and run varvefs purge \
+         again",
         report.open_files
     )
 }
@@ -382,7 +395,8 @@ fn describe_purge(report: &PurgeReport, verb: &str) -> Vec<String> {
     )];
     if report.held_bytes > 0 {
         lines.push(format!(
-            "snapshots still hold {} of what was removed or changed; varvefs expunge --by-path reaches into them",
+            "snapshots still hold {} of what was removed or changed; delete those snapshots, or \
+             erase single files from them with varvefs expunge --by-path",
             format_size(report.held_bytes)
         ));
     }
@@ -405,7 +419,7 @@ pub fn purge(arguments: &Purge, output: Output) -> Outcome {
     if consent.dry_run || (arguments.all && consent.would_ask_on_terminal()) {
         let plan: PurgeReport = target.call(PlanPurge(scope))?;
         if consent.dry_run {
-            return output.report(&plan, describe_purge(&plan, "a purge overwrites"));
+            return output.report(&plan, describe_purge(&plan, "would overwrite"));
         }
         let question = format!(
             "Overwrite up to {} of dead space?",

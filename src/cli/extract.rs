@@ -10,6 +10,7 @@ use super::output::{About, Bar, Outcome, Output, escape, local_time, printable, 
 use super::{backups, passphrase, standby};
 use crate::archive::browse::BackupTree;
 use crate::check::{self, Draft, Loss, Salvage};
+use crate::counts::{agreeing, count};
 use crate::device::{Access, Device, HostDevice};
 use crate::engine::anchor;
 use crate::folders::{self, BackupSelection, Extracted, Selection, Wanted};
@@ -20,27 +21,31 @@ use crate::{Dumps, Error, FileId, Options, Result};
 
 #[derive(Debug, Args)]
 pub struct Arguments {
-    /// An image that is not mounted for writing, and is never written; or a folder or an address that has backups. Either may be damaged
+    /// An image that is not mounted for writing, or a place that holds backups. It may be damaged,
+    /// and is only read
     #[arg(value_name = "IMAGE|DUMPS")]
     source: PathBuf,
-    /// A folder that is empty, or does not exist yet
+    /// The folder to copy into, which must be empty or not exist yet
     folder: PathBuf,
-    /// Copy only this path from the root of the volume, to the same path in the folder; it can be repeated
+    /// Copy only this path, given from the root of the volume, to the same path under FOLDER; can
+    /// be repeated
     #[arg(long = "path", value_name = "P")]
     paths: Vec<PathBuf>,
-    /// Copy this backup [default: the latest]
+    /// The number of the backup to copy, as varvefs backups list shows it [default: the latest]
     #[arg(long, value_name = "N")]
     segment: Option<u32>,
-    /// Copy this snapshot, in place of the live tree
+    /// Copy this snapshot of the image instead of its current files
     #[arg(long, value_name = "NAME")]
     snapshot: Option<String>,
-    /// Also copy earlier versions, and stored views that were removed, into folders named .varve
+    /// Also copy the earlier versions of CIFs, and stored files that have been deleted, into
+    /// folders named .varve
     #[arg(long)]
     history: bool,
-    /// Where missing files are read from, if the dumps have moved
+    /// The place to read the image's offloaded and missing files from, if the backups have moved
     #[arg(long)]
     dumps: Option<PathBuf>,
-    /// The stage of a standby's image that is in the middle of a switch, if it is not in its default place
+    /// For a standby's image that was interrupted while catching up: its stage file [default: that
+    /// of varvefs standby]
     #[arg(long, value_name = "FILE")]
     stage: Option<PathBuf>,
 }
@@ -62,8 +67,8 @@ impl StagePlace for StageDraft {
     }
 }
 
-/// The image, with whatever a standby had half done finished in memory. The text says what may be
-/// missing.
+/// Opens the image, and finishes in memory any catch-up that a standby left half done. If that
+/// cannot be finished, it also returns why files may be missing.
 fn open_image(image: &Path, stage: Option<&Path>) -> Result<(Arc<dyn Device>, Option<String>)> {
     let device: Arc<dyn Device> = Arc::new(HostDevice::open(image, Access::Read)?);
     let phase = anchor::read_role(&*device).phase;
@@ -224,7 +229,11 @@ fn report(
     let lines = problems
         .iter()
         .map(|(path, problem)| format!("{}: {}", escape(path), printable(problem)));
-    let mut summary = format!("extracted {files} files, {}", format_size(*bytes));
+    let mut summary = format!(
+        "extracted {}, {}",
+        count(*files, "file"),
+        format_size(*bytes)
+    );
     let mut value = json!({ "files": files, "bytes": bytes, "problems": listed });
     if let Some(backup) = backup {
         let time = backup.time();
@@ -238,8 +247,9 @@ fn report(
         return Ok(());
     }
     let reason = format!(
-        "the copy is not complete; {} problems are listed",
-        problems.len()
+        "the copy is not complete; {} {} listed above",
+        count(problems.len(), "problem"),
+        agreeing(problems.len(), "is", "are")
     );
     Err(Error::refused(libc::EIO, reason)).about(folder)
 }

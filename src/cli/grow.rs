@@ -25,7 +25,7 @@ fn grow_image(image: &Path, size_bytes: u64) -> Result<()> {
         Err(Error::InUse) => {
             return Err(Error::refused(
                 libc::EBUSY,
-                "the image is in use; give its mount point instead",
+                "the image is in use; if it is mounted, give its mount point instead",
             ));
         }
         opened => opened?,
@@ -42,7 +42,7 @@ fn grow_image(image: &Path, size_bytes: u64) -> Result<()> {
             .extend(grown.geometry.volume_bytes)
             .map_err(Error::device("extend the image"))?;
         device.flush().map_err(Error::device("flush the image"))?;
-        log::warn!("the image had been cut short, so it may have lost files; run fsck-varvefs");
+        log::warn!("the image had been truncated, so it may have lost files; run fsck-varvefs");
     }
     Ok(())
 }

@@ -17,17 +17,19 @@ use crate::engine::paths::os_str;
 use crate::size::format_size;
 use crate::{Error, FileKind};
 
-/// Of more snapshots or backups than this with one state, a line names only the first and the last.
+/// If more snapshots or backups than this have one state, its line names only the first and the
+/// last.
 const MAX_NAMED: usize = 8;
 
 #[derive(Debug, Args)]
 pub struct Arguments {
-    /// A file or a directory on a mount; neither it nor its directory need exist any more
+    /// The path of a file or a directory on a mounted volume, which may have been deleted
     path: PathBuf,
-    /// Also look in the backups there: a folder, an address, or the name of a place
+    /// Also search the backups in this place: a folder, an s3:// or sftp:// address, or a name from
+    /// varvefs places
     #[arg(long, value_name = "DUMPS")]
     from: Option<PathBuf>,
-    /// Also look in the backups of the known places that are at hand
+    /// Also search every reachable place that the volume has been backed up to
     #[arg(long)]
     backups: bool,
 }
@@ -76,13 +78,13 @@ pub fn run(arguments: &Arguments, output: Output) -> Outcome {
     output.report(&values, lines(&history.states))?;
 
     if !history.problems.is_empty() {
-        let reason = "the list may lack a state, since not all could be read";
+        let reason = "the list may be incomplete, since a snapshot or a backup could not be read";
         return Err(Error::refused(libc::EIO, reason)).about(path);
     }
     if history.states.is_empty() {
-        let mut reason = "nothing that you may see has or had that path".to_owned();
+        let mut reason = "no file that you may see has or had that path".to_owned();
         if arguments.from.is_none() && !arguments.backups {
-            reason += "; --backups also looks in the backups";
+            reason += "; add --backups to search the backups too";
         }
         return Err(Error::refused(libc::ENOENT, reason)).about(path);
     }

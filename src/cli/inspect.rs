@@ -25,13 +25,13 @@ const CACHE_BYTES: usize = 4 << 20;
 pub struct Arguments {
     /// An image file or a block device that is not mounted for writing
     image: PathBuf,
-    /// List every summary entry and label, and not just the first 16
+    /// List every segment summary entry and block label, not just the first 16
     #[arg(short, long)]
     all: bool,
-    /// List all those of this segment
+    /// List all summary entries and block labels of this log segment
     #[arg(long, value_name = "N")]
     segment: Option<u32>,
-    /// List all those of this block, with its stale copies
+    /// List the label and all summary entries of this block, including its stale copies
     #[arg(long, value_name = "ID")]
     block: Option<u64>,
 }

@@ -15,7 +15,7 @@ pub struct Arguments {
     /// The mount point
     #[arg(value_name = "DIR")]
     directory: PathBuf,
-    /// Stop this job, and wait until it has ended
+    /// Cancel the job with this id, and wait until it has ended
     #[arg(long, value_name = "ID")]
     cancel: Option<u64>,
 }
@@ -85,7 +85,7 @@ fn describe_progress(job: &JobInfo) -> String {
         text += &format!(" {}", job.done);
     }
     if !job.is_cancellable {
-        text += ", past the point of return";
+        text += ", can no longer be cancelled";
     }
     text
 }

@@ -26,24 +26,32 @@ const LIMITS_OF_REMOVAL: &str = "The volume key stays the same. Earlier backups 
 
 #[derive(Debug, Subcommand)]
 pub enum Action {
-    /// List the keys; it needs no passphrase, and marks the key of one that is given
+    /// List an encrypted image's passphrases and recovery keys, by number
+    ///
+    /// No passphrase is needed. If you give one with --passphrase-file or
+    /// --passphrase-command, its key is marked.
+    #[command(verbatim_doc_comment)]
     #[command(after_help = "Example:\n  varvefs key list vault.img")]
     List {
         /// An image file or a block device, which may be mounted
         image: PathBuf,
     },
-    /// Add a passphrase or a recovery key; varvefs 1.0 then refuses the volume
+    /// Add a passphrase or a recovery key; varvefs 1.0 can no longer open the volume afterwards
     #[command(after_help = "Example:\n  varvefs key add vault.img --recovery > recovery.txt")]
     Add {
         /// An image file or a block device that is not mounted
         image: PathBuf,
         #[command(flatten)]
         new: NewPassphrase,
-        /// Make a random key, and print it once
+        /// Add a random recovery key instead of a passphrase, and print it; it is shown only once
         #[arg(long, conflicts_with = "NewPassphrase")]
         recovery: bool,
     },
-    /// Remove a key other than the last; earlier backups and copies of the image still open with it
+    /// Remove a passphrase or a recovery key, so that it no longer opens the image
+    ///
+    /// The last key cannot be removed. Earlier backups and copies of the image still
+    /// open with the removed key.
+    #[command(verbatim_doc_comment)]
     #[command(after_help = "Example:\n  varvefs key remove vault.img 2")]
     Remove(Remove),
 }
@@ -52,10 +60,10 @@ pub enum Action {
 #[derive(Debug, Args)]
 #[group(multiple = false)]
 pub struct NewPassphrase {
-    /// The new passphrase, in place of a prompt
+    /// Read the new passphrase from this file, instead of asking for it
     #[arg(long, value_name = "FILE")]
     new_passphrase_file: Option<PathBuf>,
-    /// A shell command that prints the new passphrase, in place of a prompt
+    /// Run this shell command and take its output as the new passphrase, instead of asking for it
     #[arg(long, value_name = "COMMAND")]
     new_passphrase_command: Option<OsString>,
 }
@@ -72,15 +80,22 @@ impl NewPassphrase {
 pub struct Remove {
     /// An image file or a block device that is not mounted
     image: PathBuf,
-    /// The key's number in varvefs key list [default: the key whose passphrase is given]
+    /// The number of the key to remove, from varvefs key list [default: the key that you unlock the
+    /// image with]
     #[arg(group = "key")]
     number: Option<u32>,
     /// Remove the recovery key
     #[arg(long, group = "key")]
     recovery: bool,
-    /// Remove the key that was added with this file
-    #[arg(long, value_name = "FILE", group = "key")]
-    new_passphrase_file: Option<PathBuf>,
+    /// Remove the key whose passphrase is in this file; any key may still be used to unlock the
+    /// image
+    #[arg(
+        long,
+        value_name = "FILE",
+        group = "key",
+        alias = "new-passphrase-file"
+    )]
+    key_file: Option<PathBuf>,
     #[command(flatten)]
     consent: Consent,
 }
@@ -181,7 +196,7 @@ fn add_passphrase(image: &Path, new: NewPassphrase, output: Output) -> Outcome {
     output.report(
         &json!({ "number": number, "kind": KeyKind::Passphrase }),
         [format!(
-            "added key {number}; backups open with it from the next one on"
+            "added key {number}; it will open the backups too, once you have made a new one"
         )],
     )
 }
@@ -201,16 +216,18 @@ fn add_recovery_key(image: &Path, output: Output) -> Outcome {
     // A key that nobody has seen would count as a way in when the others are removed.
     if let Err(error) = recipient.hand(&recovery_text(number, &key, output)) {
         if let Err(failure) = volume.security().remove_key(number) {
-            let fate =
-                format!("or take it back ({failure}); run varvefs key remove on key {number}");
+            let fate = format!(
+                "and cannot remove it again ({failure}); run varvefs key remove on key {number}"
+            );
             return unseen(error, &fate);
         }
         volume.close().about(image)?;
         return unseen(error, "so it was not kept");
     }
     log::warn!(
-        "Added key {number}. It is not shown again, so keep it apart from the image. Give it \
-         wherever a passphrase is asked for. Backups open with it from the next one on."
+        "Added key {number}. It is not shown again, so keep it safe and apart from the image. \
+         Give it wherever a passphrase is asked for. It will open the backups too, once you have \
+         made a new one."
     );
     volume.close().about(image)
 }
@@ -230,7 +247,7 @@ fn named_key(arguments: &Remove, volume: &Volume, superblock: &Superblock) -> Re
     if let Some(number) = arguments.number {
         return Ok(KeyNumber(number));
     }
-    if let Some(path) = &arguments.new_passphrase_file {
+    if let Some(path) = &arguments.key_file {
         let passphrase = Source::File(path.clone()).read()?;
         return match key_of(superblock, &passphrase) {
             Err(Error::WrongPassphrase) => Err(Error::refused(
@@ -248,7 +265,10 @@ fn named_key(arguments: &Remove, volume: &Volume, superblock: &Superblock) -> Re
     keys.retain(|key| key.kind == KeyKind::Recovery);
     match keys[..] {
         [only] => Ok(only.number),
-        [] => Err(Error::refused(libc::ENOENT, "it has no recovery key")),
+        [] => Err(Error::refused(
+            libc::ENOENT,
+            "it has no recovery key; varvefs key list shows its keys",
+        )),
         _ => Err(Error::invalid(
             "it has several recovery keys; give the number of one from varvefs key list",
         )),
@@ -274,11 +294,12 @@ fn remove(arguments: &Remove, output: Output) -> Outcome {
         .collect();
     let what = format!(
         "key {number}, leaving {}: {}",
-        count(left.len() as u64, "key"),
+        count(left.len(), "key"),
         names.join(", ")
     );
 
-    let is_removed = consent.ask_on_terminal(&format!("Remove {what}?"), image, "the key stays")?;
+    let is_removed =
+        consent.ask_on_terminal(&format!("Remove {what}?"), image, "the key was not removed")?;
     if is_removed {
         volume.security().remove_key(number).about(image)?;
     }
@@ -305,8 +326,8 @@ pub fn change_passphrase(image: &Path, new: NewPassphrase) -> Outcome {
     let is_used_up = |key: &KeyInfo| key.number == number && key.kind == KeyKind::Recovery;
     if superblock.keys()?.list().iter().any(is_used_up) {
         log::warn!(
-            "The new passphrase has taken the place of the recovery key, and the other keys stay. \
-             Make a new one with varvefs key add --recovery."
+            "The new passphrase has replaced the recovery key that you gave, and the other keys \
+             are unchanged. Make a new recovery key with varvefs key add --recovery."
         );
     }
     volume.close().about(image)

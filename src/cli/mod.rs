@@ -16,6 +16,7 @@ mod inspect;
 mod jobs;
 mod keys;
 mod logging;
+mod losses;
 pub mod mkfs;
 mod mounting;
 mod output;

@@ -107,12 +107,12 @@ fn remount(arguments: &Mount, mut words: Vec<String>) -> Outcome {
     remounting::remount(directory, words, Origin::User).about(directory)
 }
 
-/// Tells the caller where the mount will give less than was asked for. The log is not open yet.
+/// Warns on standard error that the mount differs from what was asked for. The log is not open yet.
 fn note(image: &Path, text: &str) {
     let _ = writeln!(std::io::stderr(), "varvefs: {}: {text}", escape(image));
 }
 
-/// Makes the mount of a write-protected image read-only, and says what a user cannot have.
+/// Makes the mount of a write-protected image read-only, and warns of options that need root.
 fn heed_limits(image: &Path, options: &mut MountOptions) -> Outcome {
     if !options.volume.read_only && is_write_protected(image) {
         if options.standby_command.is_some() {
@@ -139,9 +139,10 @@ fn heed_limits(image: &Path, options: &mut MountOptions) -> Outcome {
 fn start(arguments: &Mount, directory: &Path, options: &MountOptions) -> Outcome<Mounted> {
     let image = &arguments.image;
     let absolute = image.canonicalize().map_err(|error| match error.kind() {
-        std::io::ErrorKind::NotFound => {
-            Error::refused(libc::ENOENT, "no such image; --create SIZE makes one")
-        }
+        std::io::ErrorKind::NotFound => Error::refused(
+            libc::ENOENT,
+            "no such image; check the path, or add --create SIZE to make a new volume",
+        ),
         _ => Error::device("open it")(error),
     });
     let absolute = absolute.about(image)?;

@@ -58,7 +58,7 @@ pub fn choose(source: Option<Source>) -> Result<Passphrase> {
         let first = terminal.ask("New passphrase: ")?;
         let mistake = if first.is_empty() {
             "the passphrase is empty"
-        } else if terminal.ask("The same again: ")? != first {
+        } else if terminal.ask("New passphrase again: ")? != first {
             "the two passphrases differ"
         } else {
             return Ok(first);
@@ -200,7 +200,7 @@ impl<'a> Lock<'a> {
         if opener.is_some_and(|opener| opener.is_mangled) {
             self.warn(&format!(
                 "varvefs 1.0 mangled this passphrase when it was typed, so other passphrases open \
-                 its key too; to mend that, {}",
+                 its key too; to correct that, {}",
                 self.mending
             ));
         }
@@ -220,7 +220,8 @@ pub fn open(image: &Path, options: &Options) -> Result<Volume> {
         && HostDevice::open(image, Access::Read).is_ok_and(|device| anchor::may_be_behind(&device))
     {
         return Err(Error::invalid(
-            "it crashed with a standby, which may be ahead; mount it first, with --standby or to give that up without",
+            "the volume crashed while it had a standby, which may hold newer data; mount it \
+             first, with --standby to fetch that data, or without --standby to discard it",
         ));
     }
 

@@ -31,76 +31,83 @@ pub enum Cif {
         after_help = "Example:\n  varvefs cif create vault/message --groups header,body,notes:temporary"
     )]
     Create {
-        /// The new directory
+        /// The directory to create, on a mounted volume
         path: PathBuf,
-        /// Up to 16 names, each permanent unless it ends in :temporary [default: body]
+        /// The kinds of field that the CIF can have: up to 16 names, each permanent unless it ends
+        /// in :temporary [default: body]
         #[arg(long, value_delimiter = ',', value_parser = parse_group)]
         groups: Vec<Group>,
-        /// Such as secret+atomal [default: the parent's]
+        /// The security profile, such as secret+atomal [default: that of the parent directory]
         #[arg(long)]
         profile: Option<Profile>,
-        /// Make it scratch space: fsync costs nothing there, and it is gone at the next mount
+        /// Make a scratch directory: fsync does nothing in it, and the next mount deletes it with
+        /// everything in it
         #[arg(long)]
         unrecoverable: bool,
     },
     /// Show a CIF's id, profile, groups and versions
     #[command(after_help = "Example:\n  varvefs cif show vault/message")]
     Show {
-        /// The directory
+        /// The CIF's directory
         path: PathBuf,
     },
     /// Change a CIF's profile or control information
     #[command(after_help = "Example:\n  varvefs cif set vault/message --profile secret")]
     #[command(group(clap::ArgGroup::new("change").required(true).multiple(true)))]
     Set {
-        /// The directory
+        /// The CIF's directory
         path: PathBuf,
-        /// Raising it raises all that is in the CIF
+        /// The new security profile; a higher one also raises everything in the CIF
         #[arg(long, group = "change")]
         profile: Option<Profile>,
-        /// The application's own text
+        /// The new control information: up to 4 KiB of text for the use of an application
         #[arg(long, value_name = "TEXT", group = "change")]
         control: Option<String>,
     },
-    /// Freeze the CIF as an earlier version, and go on with the next
+    /// Keep the CIF's current state as a read-only version, and start the next version
     #[command(
         after_help = "Example:\n  varvefs cif new-version vault/message && ls vault/message/.varve/versions/1"
     )]
     NewVersion {
-        /// The directory
+        /// The CIF's directory
         path: PathBuf,
-        /// Start the new version with nothing in it
+        /// Start the new version empty; the views stay only in the earlier version
         #[arg(long)]
         empty: bool,
-        /// The new version's groups, as for create. Fields of other groups stay in the earlier version
+        /// The new version's groups, each NAME or NAME:temporary; fields of other groups stay only
+        /// in the earlier version
         #[arg(long, value_delimiter = ',', value_parser = parse_group)]
         groups: Option<Vec<Group>>,
         #[command(flatten)]
         consent: Consent,
     },
-    /// Delete an earlier version
+    /// Delete an earlier version of a CIF; content that only it has is lost
     #[command(after_help = "Example:\n  varvefs cif delete-version vault/message 1")]
     DeleteVersion {
-        /// The directory
+        /// The CIF's directory
         path: PathBuf,
-        /// The version's number
+        /// The number of the version, as varvefs cif show lists it
         #[arg(value_name = "N")]
         number: u32,
         #[command(flatten)]
         consent: Consent,
     },
-    /// Remove a CIF with all in it, its earlier versions and its checkpoint, in one step
+    /// Delete a CIF with everything in it, its earlier versions and its CIF checkpoint, atomically
     #[command(after_help = "Example:\n  varvefs cif remove vault/message --dry-run")]
     Remove {
-        /// The directory
+        /// The CIF's directory
         path: PathBuf,
         #[command(flatten)]
         consent: Consent,
     },
-    /// Give the saved views their content at the last save again
+    /// Roll the saved views back to their content at the last varvefs save
+    ///
+    /// Whatever has been written to those views since that save is lost. The saved
+    /// content can be read under .varve/saved in the CIF's directory.
+    #[command(verbatim_doc_comment)]
     #[command(after_help = "Example:\n  varvefs cif reinstate vault/message")]
     Reinstate {
-        /// The directory
+        /// The CIF's directory
         path: PathBuf,
         #[command(flatten)]
         consent: Consent,
@@ -120,15 +127,15 @@ pub enum View {
     /// Show a view's fields and predecessor
     #[command(after_help = "Example:\n  varvefs view show vault/message/review")]
     Show {
-        /// The file
+        /// The view's file
         path: PathBuf,
     },
-    /// Read a list of a view's fields, all as of one moment
+    /// Print fields of a view, all as they are at one moment
     #[command(
         after_help = "Example:\n  varvefs view read vault/message/draft header body:0:100 --json"
     )]
     Read(lists::Read),
-    /// Write a list of a view's fields in one atomic step
+    /// Write several fields of a view in one atomic, durable step
     #[command(
         after_help = "Example:\n  varvefs view write vault/message/draft --text 'header=To: Oslo' body=letter.txt"
     )]
@@ -137,36 +144,38 @@ pub enum View {
 
 #[derive(Debug, Args)]
 pub struct Fields {
-    /// The file
+    /// The view's file
     path: PathBuf,
-    /// The predecessor: the name or the path of a view in the same CIF
+    /// The view to share fields with, called the predecessor: a name or a path in the same CIF
     #[arg(long, value_name = "VIEW")]
     from: Option<PathBuf>,
-    /// Fields to take from the predecessor, for reading
+    /// Share the predecessor's fields of these groups, read-only
     #[arg(long, value_name = "GROUPS", value_delimiter = ',')]
     read: Vec<String>,
-    /// Fields to take from it, for reading and writing
+    /// Share the predecessor's fields of these groups, for reading and writing
     #[arg(long, value_name = "GROUPS", value_delimiter = ',')]
     write: Vec<String>,
-    /// Fields to create. With body:10M, that much space is set aside for it
+    /// Create a field of each of these groups; a size, as in body:10M, reserves that much space
     #[arg(long, value_name = "GROUPS", value_delimiter = ',', value_parser = parse_new_field)]
     new: Vec<(String, u64)>,
 }
 
 #[derive(Debug, Args)]
 pub struct Save {
-    /// The CIF
+    /// The CIF's directory
     path: PathBuf,
-    /// 0 is durable here and on any standby; 1 waits for the standby alone
+    /// When to return: 0 once the save is durable here and on any standby, 1 once it is durable on
+    /// the standby alone
     #[arg(long, default_value_t = 0, value_parser = clap::value_parser!(u8).range(0..=1))]
     level: u8,
-    /// A file with the application's own data, or - for standard input
+    /// A file with up to 64 KiB of the application's own data for the CIF checkpoint, or - for
+    /// standard input
     #[arg(long, value_name = "FILE")]
     data: Option<PathBuf>,
-    /// The views of the checkpoint. Without any, the checkpoint ends
+    /// The views to record in the CIF checkpoint; without this flag, the CIF checkpoint is deleted
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     views: Vec<OsString>,
-    /// Views to remove in the same step
+    /// The views to delete in the same step
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     remove: Vec<OsString>,
     #[command(flatten)]
@@ -212,13 +221,13 @@ fn report_classified(cif: &Classified, tells_profile: bool, output: Output) -> O
     if tells_profile {
         lines.push(format!("profile {profile}, {class}"));
         if profile.contains("encrypted") {
-            let note = "the encrypted compartment is a label, and itself encrypts nothing; \
-                        mkfs-varvefs --encrypt does";
+            let note = "the compartment named encrypted only restricts access, and encrypts \
+                        nothing; for encryption, make a volume with mkfs-varvefs --encrypt";
             lines.push(note.into());
         }
     }
     if !cif.recoverable {
-        lines.push("unrecoverable: it is gone at the next mount, with all in it".into());
+        lines.push("unrecoverable: the next mount deletes it, with everything in it".into());
     }
 
     let value = json!({ "id": cif.id.to_string(), "profile": profile, "purge_class": cif.purge_class, "recoverable": cif.recoverable });
@@ -228,13 +237,13 @@ fn report_classified(cif: &Classified, tells_profile: bool, output: Output) -> O
 /// Why `rm -r` cannot remove a CIF, and the command that can, if there is such a cause.
 fn removal_advice(path: &Path, cif: &CifInfo) -> Option<String> {
     let cause = match (!cif.versions.is_empty(), cif.saved) {
-        (true, true) => "its earlier versions and its checkpoint",
+        (true, true) => "its earlier versions and its CIF checkpoint",
         (true, false) => "its earlier versions",
-        (false, true) => "its checkpoint",
+        (false, true) => "its CIF checkpoint",
         (false, false) => return None,
     };
     Some(format!(
-        "rm -r stops at {cause}; varvefs cif remove {} removes it all",
+        "rm -r cannot remove {cause}; varvefs cif remove {} removes everything",
         escape(path)
     ))
 }
@@ -464,8 +473,8 @@ fn view_as_lines(view: &ViewInfo) -> Vec<String> {
     lines
 }
 
-/// Reads a file, or standard input for `-`. It stops a byte over the limit, which is enough to
-/// refuse it.
+/// Reads a file, or standard input for `-`. It reads at most one byte more than the limit, so that
+/// the caller can refuse input that is too long.
 fn read_input(path: &Path, limit_bytes: usize) -> Outcome<Vec<u8>> {
     let mut bytes = Vec::new();
     let limit = limit_bytes as u64 + 1;

@@ -1,6 +1,7 @@
 //! `mount -o remount`: changes the kernel's flags of a mount, and has its daemon change the rest.
 //!
-//! The kernel never takes a write that the daemon would refuse: it stops first, and starts last.
+//! The kernel never takes a write that the daemon would refuse: it is made read-only before the
+//! daemon, and writable after it.
 
 use std::path::Path;
 
@@ -39,7 +40,7 @@ pub fn is_asked_for(words: &[String]) -> bool {
     words.iter().any(|word| word == "remount")
 }
 
-/// The single options that say what is to change.
+/// The options that the remount must change, one to a word.
 fn changes(mount: &MountEntry, mut words: Vec<String>, origin: Origin) -> Vec<String> {
     if origin == Origin::MountProgram {
         words.retain(|word| MountOptions::is_flag(word) || !mount.options.contains(word));

@@ -11,37 +11,37 @@ use serde_json::json;
 
 use self::origin::{Chosen, OriginFlags};
 use super::consent::Consent;
+use super::losses::{PATHS_IN_A_QUESTION, listing, summary};
 use super::output::{About, Outcome, Output, escape};
 use super::target::{Target, parent_of};
 use crate::control::commands::restore::ShowPath;
 use crate::control::table;
 use crate::counts::count;
 use crate::engine::RESERVED_NAME;
-use crate::records::{Losses, Proceed};
+use crate::records::Proceed;
 use crate::restore::{Request, Restored, VolumePath, demands_directory};
 use crate::size::format_size;
 use crate::{Error, Result};
 
-/// A question shows no more paths than this. A dry run shows all that it is given.
-const PATHS_IN_A_QUESTION: usize = 20;
-
 #[derive(Debug, Args)]
 pub struct Arguments {
-    /// The file or folder, which need not exist any more; the mount point stands for all
+    /// The file or directory to restore, which need not exist any more; give the mount point to
+    /// restore the whole tree
     path: PathBuf,
     #[command(flatten)]
     origin: OriginFlags,
-    /// Give it this path on the same volume, and leave PATH as it is
+    /// Restore to this path on the same volume, and leave PATH unchanged
     #[arg(long, value_name = "DESTINATION")]
     to: Option<PathBuf>,
-    /// Do not read a snapshot's files first, so that a damaged or unreachable one may replace a good one
+    /// Skip the check that the snapshot's files can be read; a damaged or unreachable file may then
+    /// replace a good one
     #[arg(long, conflicts_with = "from")]
     allow_unreadable: bool,
     #[command(flatten)]
     consent: Consent,
 }
 
-/// A path on a mount, whether or not anything has it.
+/// A path on a mount, which need not exist.
 pub struct Located {
     /// The last directory on the way to it that exists. Commands about it are given there.
     pub directory: PathBuf,
@@ -93,14 +93,17 @@ fn split(path: &Path) -> Result<(PathBuf, Vec<Vec<u8>>)> {
         .take_while(|above| table::mount_at(above).is_none());
     if below_mount.any(|above| above.components().next_back().is_some_and(is_hidden)) {
         return Err(Error::invalid(
-            "write the path that it has or had, without .varve in it",
+            "the path leads through .varve; give the path that the file has or had in the live \
+             tree",
         ));
     }
     Ok((directory, names))
 }
 
 fn device_of(directory: &Path) -> Outcome<u64> {
-    let found = directory.metadata().map_err(Error::device("look at it"));
+    let found = directory
+        .metadata()
+        .map_err(Error::device("read its attributes"));
     Ok(found.about(directory)?.dev())
 }
 
@@ -110,7 +113,8 @@ fn locate_beside(source: &Located, destination: &Path) -> Outcome<VolumePath> {
     if device_of(&directory)? != device_of(&source.directory)? {
         return Err(Error::refused(
             libc::EXDEV,
-            "it is not on the same volume; cp -a copies out of .varve/snapshots to anywhere",
+            "the destination is not on the same volume; to copy a file elsewhere, use cp -a from \
+             .varve/snapshots, or varvefs extract",
         ))
         .about(destination);
     }
@@ -156,10 +160,10 @@ fn ask_and_report(
         if replaced.files > 0 {
             let mut lines = listing(replaced, PATHS_IN_A_QUESTION);
             for note in notes(&preview) {
-                lines.push(format!("What comes back has {note}."));
+                lines.push(format!("The restore includes {note}."));
             }
             let question = format!(
-                "{}\nThis will replace {} from {chosen}. Go on?",
+                "{}\nThis will replace {} with what is in {chosen}. Continue?",
                 lines.join("\n"),
                 summary(replaced)
             );
@@ -178,30 +182,6 @@ fn ask_and_report(
     output.report(&value, lines)
 }
 
-fn summary(losses: &Losses) -> String {
-    let mut text = format!(
-        "{} and {}",
-        count(losses.files, "file"),
-        format_size(losses.bytes)
-    );
-    if losses.versions > 0 {
-        text += &format!(", {}", count(losses.versions, "earlier version"));
-    }
-    if losses.checkpoints > 0 {
-        text += &format!(", {}", count(losses.checkpoints, "checkpoint"));
-    }
-    text
-}
-
-fn listing(losses: &Losses, limit: usize) -> Vec<String> {
-    let mut lines: Vec<String> = losses.paths.iter().take(limit).map(escape).collect();
-    let unlisted = losses.files.saturating_sub(lines.len() as u64);
-    if unlisted > 0 {
-        lines.push(format!("and {unlisted} more"));
-    }
-    lines
-}
-
 fn describe(restored: &Restored, destination: &Path, consent: Consent) -> Vec<String> {
     let mut lines = Vec::new();
     let mut verb = "restored";
@@ -217,7 +197,7 @@ fn describe(restored: &Restored, destination: &Path, consent: Consent) -> Vec<St
         escape(destination)
     );
     if restored.replaced.files > 0 {
-        line += &format!(", in place of {}", summary(&restored.replaced));
+        line += &format!(", replacing {}", summary(&restored.replaced));
     }
     lines.push(line);
     lines.extend(notes(restored).iter().map(|note| format!("  {note}")));
@@ -228,8 +208,14 @@ fn describe(restored: &Restored, destination: &Path, consent: Consent) -> Vec<St
 fn notes(restored: &Restored) -> Vec<String> {
     let mut lines = Vec::new();
     for (files, note) in [
-        (restored.missing, "with content only in dumps"),
-        (restored.reowned, "of other users, and now yours"),
+        (
+            restored.missing,
+            "with content that is still only in the backups",
+        ),
+        (
+            restored.reowned,
+            "that another user owned, and that you now own",
+        ),
         (restored.raised, "with a higher profile than before"),
     ] {
         if files > 0 {

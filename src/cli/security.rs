@@ -12,7 +12,7 @@ use crate::{Clearance, Error, Profile, Result};
 
 #[derive(Debug, Subcommand)]
 pub enum ClearanceAction {
-    /// Set what a user may read; only the volume's owner can
+    /// Set the highest security profile that a user may read; only the volume's owner may do this
     #[command(after_help = "Example:\n  varvefs clearance set vault 1001 secret+atomal --trusted")]
     Set {
         /// The mount point, or an image that is not mounted
@@ -20,13 +20,13 @@ pub enum ClearanceAction {
         target: PathBuf,
         /// A user's name or uid
         user: String,
-        /// The highest profile that the user may read
+        /// The highest profile that the user may read, such as secret or secret+atomal
         profile: Profile,
-        /// Also let the user write below that, and lower a profile
+        /// Also let the user write to files of a lower profile, and lower a profile
         #[arg(long)]
         trusted: bool,
     },
-    /// List the clearances; anyone else is unclassified and untrusted
+    /// List each user's clearance; a user who is not listed is unclassified and untrusted
     #[command(after_help = "Example:\n  varvefs clearance list vault")]
     List {
         /// The mount point, or an image that is not mounted
@@ -43,7 +43,7 @@ pub(super) fn uid_of(user: &str) -> Result<u32> {
         return Ok(found.uid.as_raw());
     }
     Err(Error::invalid(format!(
-        "there is no user named {user:?}; a uid will do too"
+        "there is no user named {user:?}; check the name, or give a uid"
     )))
 }
 

@@ -53,7 +53,7 @@ fn create(target: &Path, name: String) -> Outcome {
     Target(target).call(CreateSnapshot { name })?;
 
     // On an image the volume itself has warned. A daemon does so only in its log, and one of release 1
-    // sets nothing aside.
+    // reserves no space.
     if target.is_dir()
         && let Ok(bytes @ 1..) = Target(target).call(ShowUnreserved)
     {
@@ -141,7 +141,7 @@ fn delete(snapshot: NamedSnapshot, consent: Consent, output: Output) -> Outcome 
             fingerprint,
         } = Target(&target).call(PlanDeleteSnapshot { name: name.clone() })?;
         let line = format!(
-            "snapshot {} alone holds {}",
+            "deleting snapshot {} loses {} that only it holds",
             escape(&name),
             files_and_bytes(amount)
         );
@@ -155,7 +155,7 @@ fn delete(snapshot: NamedSnapshot, consent: Consent, output: Output) -> Outcome 
         }
     }
 
-    if !consent.ask_on_terminal("Delete it?", &target, "nothing was deleted")? {
+    if !consent.ask_on_terminal("Delete the snapshot?", &target, "nothing was deleted")? {
         return Ok(());
     }
     match listed {
@@ -167,7 +167,8 @@ fn delete(snapshot: NamedSnapshot, consent: Consent, output: Output) -> Outcome 
 fn rollback(image: &Path, name: &str, consent: Consent, output: Output) -> Outcome {
     if image.is_dir() {
         return Err(Error::invalid(
-            "a rollback works on an image; unmount the volume and give its image",
+            "a rollback works on an image; unmount the volume and give its image, or use varvefs \
+             restore DIR --snapshot NAME on the mount",
         ))
         .about(image);
     }
@@ -186,10 +187,10 @@ fn rollback(image: &Path, name: &str, consent: Consent, output: Output) -> Outco
     let later: Vec<String> = names.skip_while(|other| other != name).skip(1).collect();
 
     let mut lines = vec![format!(
-        "a rollback to {} discards {} changes and {} later snapshots",
+        "a rollback to {} discards {} and {}",
         escape(name),
-        changes.len(),
-        later.len()
+        count(changes.len(), "change"),
+        count(later.len(), "later snapshot")
     )];
     for change in changes.iter().take(MAX_NAMED_PATHS) {
         let fate = if change.kind == DifferenceKind::Added {
@@ -271,19 +272,19 @@ fn auto(arguments: &Auto, output: Output) -> Outcome {
         listed = Some(fingerprint);
         let loss = format!(
             "{}, with {}",
-            count(expired.len() as u64, "snapshot"),
+            count(expired.len(), "snapshot"),
             files_and_bytes(amount)
         );
 
         if consent.dry_run {
-            let mut lines = vec![format!("the rule deletes {loss}")];
+            let mut lines = vec![format!("the rule would delete {loss}")];
             lines.extend(expired.iter().map(|name| format!("  {}", escape(name))));
             let report = json!({ "deleted_snapshots": expired, "files": amount.files, "bytes": amount.bytes });
             return output.report(&report, lines);
         }
         if !expired.is_empty() {
             consent.ask(
-                &format!("Delete {loss}?"),
+                &format!("The new rule deletes {loss}. Continue?"),
                 target.0,
                 "the rule was not changed",
             )?;

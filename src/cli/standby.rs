@@ -18,8 +18,8 @@ use crate::format::{Checksum, Phase};
 use crate::standby::{self, Contact, Image, StageFile};
 use crate::{Error, Result};
 
-/// A primary speaks every second. After this long the image is let go of, for its next connection
-/// or a promotion.
+/// A primary sends something every second. After this much silence the standby releases its image,
+/// for the next connection or a promotion.
 const SILENCE_TIMEOUT: Timespec = Timespec {
     tv_sec: 20,
     tv_nsec: 0,
@@ -27,35 +27,45 @@ const SILENCE_TIMEOUT: Timespec = Timespec {
 
 #[derive(Debug, Subcommand)]
 pub enum Action {
-    /// Keep an image as the standby of a mount, which speaks on standard input and output
+    /// Keep an image as a live replica, or standby, of a volume mounted elsewhere
+    ///
+    /// Do not run this by hand. Give it as the command of varvefs mount --standby,
+    /// which talks to it over standard input and output.
+    #[command(verbatim_doc_comment)]
     #[command(
         after_help = "Example:\n  varvefs mount --standby 'ssh backup varvefs standby vault.img' vault.img vault"
     )]
     Standby {
         #[command(flatten)]
-        place: Place,
-        /// Overwrite an old primary or a diverged copy of the same volume, and all that only it has
+        standby: StandbyImage,
+        /// Turn a former primary, or a copy of the volume that has diverged, into the standby;
+        /// changes that only this image has are lost
         #[arg(long)]
         demote: bool,
     },
-    /// Make a standby's image a primary, under a new generation
+    /// Fail over: make a standby's image the primary, so that it can be mounted for writing
+    ///
+    /// Make sure that the old primary is down first. Changes that had not reached the
+    /// standby are not in the promoted image.
+    #[command(verbatim_doc_comment)]
     #[command(
         after_help = "Example:\n  varvefs promote vault.img && varvefs mount vault.img vault"
     )]
     Promote {
         #[command(flatten)]
-        place: Place,
-        /// Do not ask, even if it was not caught up
+        standby: StandbyImage,
+        /// Do not ask for confirmation, even if the standby was not caught up
         #[arg(short, long)]
         yes: bool,
     },
 }
 
 #[derive(Debug, Args)]
-pub struct Place {
-    /// An image file or a block device
+pub struct StandbyImage {
+    /// The standby's image file or block device
     image: PathBuf,
-    /// Where a catch-up is staged [default: IMAGE.stage, or for a device a file in /var/tmp]
+    /// The file in which the standby collects changes while it catches up [default: IMAGE.stage, or
+    /// for a block device a file in /var/tmp]
     #[arg(long, value_name = "FILE")]
     stage: Option<PathBuf>,
 }
@@ -72,7 +82,7 @@ pub(super) fn default_stage(image: &Path) -> Result<PathBuf> {
     Ok(format!("/var/tmp/varvefs-{:016x}.stage", name.0).into())
 }
 
-impl Place {
+impl StandbyImage {
     /// The image, and whether it is blank.
     fn open(&self) -> Result<(Image, bool)> {
         let device = HostDevice::open(&self.image, Access::Write)?;
@@ -107,10 +117,11 @@ impl Read for TimedReader {
     }
 }
 
-fn serve(place: &Place, demotes: bool) -> Result<()> {
+fn serve(standby: &StandbyImage, demotes: bool) -> Result<()> {
     if io::stdin().is_terminal() || io::stdout().is_terminal() {
         return Err(Error::invalid(
-            "this speaks to a primary; give it as the command of varvefs mount --standby",
+            "this command talks to a primary, not to a terminal; give it as the command of \
+             varvefs mount --standby",
         ));
     }
 
@@ -120,23 +131,26 @@ fn serve(place: &Place, demotes: bool) -> Result<()> {
     let output = File::from(output.map_err(Error::device("reach the primary"))?);
 
     let open = || {
-        open_or_create(place).map_err(|error| {
-            Error::refused(error.errno(), format!("{}: {error}", escape(&place.image)))
+        open_or_create(standby).map_err(|error| {
+            Error::refused(
+                error.errno(),
+                format!("{}: {error}", escape(&standby.image)),
+            )
         })
     };
     let input = BufReader::with_capacity(64 << 10, TimedReader(input));
     standby::serve(open, demotes, input, output)
 }
 
-/// Like [`Place::open`], but creates a missing image, and tells if a primary is using it.
-fn open_or_create(place: &Place) -> Result<(Image, bool)> {
-    if place.image.symlink_metadata().is_err() {
-        HostDevice::create(&place.image)?;
+/// Like [`StandbyImage::open`], but creates a missing image, and tells if a primary is using it.
+fn open_or_create(standby: &StandbyImage) -> Result<(Image, bool)> {
+    if standby.image.symlink_metadata().is_err() {
+        HostDevice::create(&standby.image)?;
     }
 
-    let opened = place.open();
+    let opened = standby.open();
     if let Err(Error::InUse) = opened
-        && let Ok(device) = HostDevice::peek(&place.image)
+        && let Ok(device) = HostDevice::peek(&standby.image)
     {
         let role = anchor::read_role(&device);
         if role.phase == Phase::Primary && anchor::find_superblock(&device).is_ok() {
@@ -150,16 +164,17 @@ fn open_or_create(place: &Place) -> Result<(Image, bool)> {
     opened
 }
 
-fn promote(place: &Place, yes: bool, output: Output) -> Outcome {
-    let path: &Path = &place.image;
+fn promote(standby: &StandbyImage, yes: bool, output: Output) -> Outcome {
+    let path: &Path = &standby.image;
     let in_use = |error| match error {
         Error::InUse => Error::refused(
             libc::EBUSY,
-            "it is in use; stop its primary, and wait 20 seconds or end its varvefs standby",
+            "the image is in use; stop its primary, and then wait 20 seconds or end the varvefs \
+             standby process",
         ),
         error => error,
     };
-    let (image, _) = place.open().map_err(in_use).about(path)?;
+    let (image, _) = standby.open().map_err(in_use).about(path)?;
 
     let Contact {
         time, caught_up, ..
@@ -200,7 +215,7 @@ fn promote(place: &Place, yes: bool, output: Output) -> Outcome {
 
 pub fn run(action: Action, output: Output) -> Outcome {
     match action {
-        Action::Standby { place, demote } => serve(&place, demote).about(&place.image),
-        Action::Promote { place, yes } => promote(&place, yes, output),
+        Action::Standby { standby, demote } => serve(&standby, demote).about(&standby.image),
+        Action::Promote { standby, yes } => promote(&standby, yes, output),
     }
 }

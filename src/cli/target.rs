@@ -13,7 +13,7 @@ use crate::{Error, Options, Result};
 #[derive(Debug, Clone, Copy)]
 pub struct Target<'a>(pub &'a Path);
 
-/// Gives a command about the last name of a path, on the directory that has it.
+/// Runs a command about the last name in a path, on the directory that contains that name.
 pub fn call_on_name<C: Command>(
     path: &Path,
     command: impl FnOnce(Vec<u8>) -> C,
@@ -24,7 +24,7 @@ pub fn call_on_name<C: Command>(
     Target(parent_of(path)).call_mounted_about(command(name.as_bytes().to_vec()), path)
 }
 
-/// Gives a command on a directory itself, or about the name of anything else.
+/// Runs a command on `path` if it is a directory, and otherwise like [`call_on_name`].
 pub fn call_on_path<C: Command>(
     path: &Path,
     command: impl FnOnce(Option<Vec<u8>>) -> C,
@@ -111,7 +111,7 @@ impl Target<'_> {
         };
         let volume = match passphrase::open(self.0, &options) {
             Err(Error::InUse) => {
-                let reason = "the image is in use; give its mount point instead";
+                let reason = "the image is in use; if it is mounted, give its mount point instead";
                 return Err(Error::refused(libc::EBUSY, reason));
             }
             opened => opened?,

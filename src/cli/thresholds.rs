@@ -14,12 +14,16 @@ use crate::{Alarm, Error, Gauge, Result, Status, Thresholds};
 
 #[derive(Debug, Subcommand)]
 pub enum Action {
-    /// Set the amounts of free space at which to warn, each a size or a percentage; 0 turns one off
+    /// Set how little free space makes the volume log a warning
+    ///
+    /// Each AMOUNT is a size, such as 500M, or a percentage of the volume, such as
+    /// 20%. 0 turns a threshold off.
+    #[command(verbatim_doc_comment)]
     #[command(
         after_help = "Example:\n  varvefs thresholds set vault --warning 20% --critical 500M --re-enable 25%"
     )]
     Set(Set),
-    /// Wait until a threshold is crossed, and print which
+    /// Wait until the warning or the critical threshold is crossed, and print which it was
     #[command(
         after_help = "Example:\n  varvefs thresholds wait vault && echo 'vault is filling up'"
     )]
@@ -27,7 +31,7 @@ pub enum Action {
         /// The mount point
         #[arg(value_name = "DIR")]
         directory: PathBuf,
-        /// Wait for a threshold of intermediate storage
+        /// Watch the size of the volume's archive instead of the free space
         #[arg(long)]
         archive: bool,
     },
@@ -38,16 +42,18 @@ pub struct Set {
     /// The mount point, or an image that is not mounted
     #[arg(value_name = "DIR|IMAGE")]
     target: PathBuf,
-    /// Warn when less than this is free
+    /// Warn when the free space falls below this amount
     #[arg(long, value_name = "AMOUNT")]
     warning: Option<String>,
-    /// Warn again when less than this is free
+    /// Give a critical warning when the free space falls below this amount
     #[arg(long, value_name = "AMOUNT")]
     critical: Option<String>,
-    /// Repeat no warning until more than this has been free [default: the warning threshold]
+    /// After a warning, do not repeat it until the free space has risen above this amount [default:
+    /// the warning threshold]
     #[arg(long, value_name = "AMOUNT", alias = "reenable")]
     re_enable: Option<String>,
-    /// Set those of intermediate storage, which warn when it takes more than the amount
+    /// Set thresholds on the size of the volume's archive instead, which warn when it grows above
+    /// the amounts
     #[arg(long)]
     archive: bool,
 }
@@ -65,7 +71,9 @@ fn parse_amount(text: Option<&str>, total_bytes: u64) -> Result<Option<u64>> {
         Ok(percent) if (0.0..100.0).contains(&percent) => {
             Ok(Some((total_bytes as f64 * percent / 100.0) as u64))
         }
-        _ => Err(Error::invalid("a percentage is from 0 to under 100")),
+        _ => Err(Error::invalid(
+            "a percentage must be from 0 to under 100, such as 20%",
+        )),
     }
 }
 
@@ -131,7 +139,7 @@ fn wait(directory: &Path, archive: bool, output: Output) -> Outcome {
     let (gauge, thresholds) = chosen(&Target(directory).call_mounted(ShowStatus)?, archive);
     if !thresholds.is_on() {
         return Err(Error::invalid(
-            "no threshold is set; varvefs thresholds set does that",
+            "no threshold is set; set one with varvefs thresholds set",
         ))
         .about(directory);
     }

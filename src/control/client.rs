@@ -92,16 +92,17 @@ impl Client {
         match error.raw_os_error() {
             Some(libc::ENOTTY) => Err(Error::refused(
                 libc::ENOTTY,
-                "the command does not work on what .varve lists; varvefs cif delete-version removes a version, \
-                 and varvefs snapshot delete a snapshot",
+                "the command does not work on the directories that .varve lists; to remove a \
+                 version use varvefs cif delete-version, and to remove a snapshot use varvefs \
+                 snapshot delete",
             )),
             Some(libc::EMEDIUMTYPE) => Err(Error::invalid(
                 "it is on a mount of backups, which takes no command but varvefs umount",
             )),
             Some(libc::EALREADY) => Err(Error::refused(
                 libc::EALREADY,
-                "the job is past the point of return, and goes on in the daemon; it has ended when \
-                 varvefs jobs no longer lists it",
+                "the job can no longer be cancelled, and continues in the daemon; it has ended \
+                 when varvefs jobs no longer lists it",
             )),
             _ => Err(Error::device("reach the daemon")(error)),
         }
@@ -164,7 +165,7 @@ impl Started for Execution {
 
     fn cancel(&self) -> Result<()> {
         if Execution::cancel(self) == Cancellation::PastReturn {
-            log::warn!("the job is past the point of return; waiting for it to end");
+            log::warn!("the job can no longer be cancelled; waiting for it to end");
         }
         Ok(())
     }

@@ -134,8 +134,8 @@ fn not_unmounted(errno: Errno) -> Error {
     match errno {
         Errno::BUSY => Error::refused(
             libc::EBUSY,
-            "it is busy; close the files on it, and leave its directories; varvefs jobs lists \
-             the commands that are still at work",
+            "it is busy; close the files on it and leave its directories, and check varvefs jobs \
+             for commands that are still running",
         ),
         Errno::XDEV => Error::refused(
             libc::EXDEV,

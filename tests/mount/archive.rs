@@ -161,7 +161,7 @@ fn clear_and_offload_have_a_dry_run_ask_only_on_a_terminal_and_are_logged() {
             .contains("3.1 /case")
     );
     let plan = scratch.sh("varvefs offload m/file --dry-run");
-    let freed = plan.strip_prefix("would offload 1 files, 4.0 KiB, and free ");
+    let freed = plan.strip_prefix("would offload 1 file, 4.0 KiB, and free ");
     let freed = freed.expect(&plan);
     let on_terminal = |answer: &str, command: &str| {
         let output = scratch.try_sh(&format!(
@@ -180,7 +180,7 @@ fn clear_and_offload_have_a_dry_run_ask_only_on_a_terminal_and_are_logged() {
     assert!(on_terminal("y", "clear m --before now"));
     assert_eq!(
         scratch.sh("varvefs offload m/file"),
-        format!("offloaded 1 files, 4.0 KiB, and freed {freed}")
+        format!("offloaded 1 file, 4.0 KiB, and freed {freed}")
     );
     let log = scratch.sh("cat log");
     assert!(log.contains("ran clear: 2 files and 5 bytes went"), "{log}");
@@ -223,7 +223,7 @@ fn what_release_1_dumped_is_retrieved_and_raised_but_not_cleared_without_a_warni
     assert!(
         scratch
             .sh("varvefs verify old")
-            .ends_with("5 segments are whole, and 0 are not")
+            .ends_with("5 dump segments are intact, and 0 are damaged")
     );
 
     scratch.sh(
@@ -274,7 +274,7 @@ fn a_dump_counts_the_cifs_that_the_caller_is_not_cleared_for() {
             1
         );
     }
-    scratch.sh("varvefs dump m dumps --new 2>&1 | grep '1 stored CIFs are left out'");
+    scratch.sh("varvefs dump m dumps --new 2>&1 | grep '1 stored CIF is left out'");
     scratch.finish();
 }
 

@@ -164,7 +164,7 @@ fn history_names_where_each_state_is_kept() {
     assert_eq!(kept("--backups"), with_backups);
     assert_eq!(kept("--from dumps --backups"), with_backups);
 
-    scratch.refused("varvefs history m/d/other", "nothing that you may see");
+    scratch.refused("varvefs history m/d/other", "no file that you may see");
     scratch.refused(
         "varvefs history m/d/f --from nowhere",
         "cannot list the dumps",
@@ -244,13 +244,13 @@ fn a_time_chooses_the_newest_snapshot_or_backup_up_to_it() {
     assert_eq!(restored("--at now --from dumps"), "2");
     scratch.refused(
         "varvefs restore m/f --at $(cat t0)",
-        "nothing to restore from is as old as",
+        "there is no snapshot or backup from",
     );
     scratch.refused("varvefs restore m/f --at soon", "is not a time");
 
     scratch.sh("mv dumps away");
     assert_eq!(restored("--at $(cat t2) 2> warning"), "1");
-    scratch.sh("grep 'a later backup may lie' warning");
+    scratch.sh("grep 'may have a later backup' warning");
     scratch.finish();
 }
 

@@ -77,7 +77,7 @@ fn a_backup_outlasts_lost_answers_throttling_and_a_network_that_is_away() {
     assert_eq!(files(&scratch), "00000001.dump 00000002.dump 00000003.dump");
     assert_eq!(
         scratch.sh(". ./keys; varvefs verify s3://bucket/v | tail -1"),
-        "3 segments are whole, and 0 are not"
+        "3 dump segments are intact, and 0 are damaged"
     );
 }
 

@@ -72,7 +72,10 @@ fn what_cannot_be_mounted_gets_one_clear_line() {
         );
     }
     scratch.refused("varvefs mount short m", "short: the image is truncated");
-    scratch.refused("varvefs mount absent m", "--create SIZE makes one");
+    scratch.refused(
+        "varvefs mount absent m",
+        "add --create SIZE to make a new volume",
+    );
     scratch.refused("varvefs mount v.img absent", "absent: cannot mount on it");
     scratch.refused("varvefs mount v.img .", "hide its own image");
     scratch.refused(

@@ -231,6 +231,18 @@ fn keys_are_listed_added_and_removed() {
 }
 
 #[test]
+fn the_key_to_remove_is_chosen_by_a_file_with_its_passphrase() {
+    let scratch = encrypted("one");
+    scratch.sh("varvefs key add v.img --passphrase-file a --new-passphrase-file b");
+
+    for flag in ["--key-file", "--new-passphrase-file"] {
+        let command = format!("varvefs key remove v.img --passphrase-file a {flag} b");
+        let plan = scratch.json(&format!("{command} --dry-run --json"));
+        assert_eq!(plan["number"], 2);
+    }
+}
+
+#[test]
 fn a_recovery_key_that_nobody_gets_is_not_kept() {
     let scratch = encrypted("one");
     for output in [">&-", "> /dev/null", "1< b", "| true", "| sleep 1"] {

@@ -124,7 +124,7 @@ fn fsck_points_to_scrub_and_what_it_gives_up_stays_in_sight() {
         repaired.contains("varvefs scrub v.img --from"),
         "{repaired}"
     );
-    assert!(!repaired.contains("parity mends"), "{repaired}");
+    assert!(!repaired.contains("parity can mend"), "{repaired}");
     let lost_count = repaired.matches("checksum: data block").count();
     assert!(lost_count >= 8, "{repaired}");
 

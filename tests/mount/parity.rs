@@ -25,10 +25,7 @@ fn a_flipped_byte_is_mended_by_a_mount_an_extraction_a_backup_scrub_and_fsck() {
     scratch.sh("fsck-varvefs -y v.img || test $? = 1; fsck-varvefs -n v.img");
 
     let scrubbed = scratch.sh("cp damaged.img v.img; varvefs scrub v.img; fsck-varvefs -n v.img");
-    assert!(
-        scrubbed.contains("1 blocks healed, 0 damaged"),
-        "{scrubbed}"
-    );
+    assert!(scrubbed.contains("1 block mended, 0 damaged"), "{scrubbed}");
 
     scratch.sh(
         "cp damaged.img v.img; varvefs backup v.img dumps; varvefs reconstruct dumps again.img",

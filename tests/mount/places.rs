@@ -77,9 +77,9 @@ fn reload_fails_for_a_snapshot_that_needs_the_dumps_and_status_counts_what_does(
         })
     );
 
-    scratch.refused("varvefs reload v.img", "need the dumps: early;");
+    scratch.refused("varvefs reload v.img", "need the backups: early;");
     scratch.sh("varvefs snapshot delete v.img early --yes; varvefs snapshot create v.img late; varvefs reload v.img");
-    scratch.refused("varvefs reload v.img --all", "need the dumps: late;");
+    scratch.refused("varvefs reload v.img --all", "need the backups: late;");
     scratch.sh("varvefs snapshot delete v.img late --yes; varvefs reload v.img --all");
 }
 

@@ -181,7 +181,7 @@ fn an_unrecoverable_cif_costs_no_flush_and_is_gone_at_the_next_mount() {
     assert!(
         scratch
             .sh("varvefs cif create m/tmp --unrecoverable")
-            .contains("gone at the next mount")
+            .contains("the next mount deletes it")
     );
     let status = || scratch.json("varvefs status --json m");
     let (before, file) = (status(), File::create(scratch.path("m/tmp/f")).unwrap());

@@ -33,7 +33,7 @@ fn an_image_that_does_not_open_can_be_grown_extracted_and_repaired() {
     assert!(
         scratch
             .sh("varvefs grow v.img 64M 2>&1")
-            .contains("cut short")
+            .contains("had been truncated")
     );
     assert_eq!(scratch.sh("stat -c %s v.img"), (64 << 20).to_string());
     scratch.sh("varvefs grow v.img 80M");

@@ -77,7 +77,7 @@ fn it_asks_on_a_terminal_and_replaces_only_what_it_listed() {
     );
     scratch.refused(
         "varvefs restore m/.varve/snapshots/s/d --snapshot s",
-        "without .varve",
+        "leads through .varve",
     );
     scratch.finish();
 }

@@ -114,7 +114,7 @@ fn an_expunge_of_several_paths_takes_all_or_none() {
 
     scratch.refused(
         "varvefs expunge --yes m/a m/d/missing",
-        "the volume has no /d/missing; --by-path",
+        "the volume has no /d/missing; to expunge a file that has already been deleted, add --by-path",
     );
     scratch.refused(
         "varvefs expunge --yes --by-path m/a m/gone/b",
@@ -122,7 +122,7 @@ fn an_expunge_of_several_paths_takes_all_or_none() {
     );
     scratch.refused(
         "varvefs expunge --yes m/a m",
-        "m: nothing expunges the root",
+        "m: the root of a volume cannot be expunged",
     );
     scratch.refused(
         "varvefs expunge --yes --by-path m/a v.img",
@@ -235,7 +235,7 @@ fn an_expunge_reaches_an_open_file_whose_directory_was_removed_too() {
 fn a_listing_has_the_counts_that_the_log_gets() {
     let scratch = Scratch::mounted("32M");
     scratch.sh("varvefs snapshot create m empty; echo x > m/f; varvefs snapshot create m s");
-    scratch.sh("varvefs expunge --dry-run m/f | grep '1 files .* from 2 places:'");
+    scratch.sh("varvefs expunge --dry-run m/f | grep '1 file or directory .* at 2 paths:'");
 
     scratch.sh("rm m/f; varvefs umount m");
     let listing = scratch.sh("VARVEFS_LOG=log varvefs snapshot rollback --yes v.img empty");

@@ -148,7 +148,7 @@ fn no_command_gives_up_the_standbys_tail_after_a_crash() {
     let daemon = scratch.daemon(&["--standby", STANDBY]);
     await_state(&scratch, "caught-up");
     drop(daemon);
-    scratch.refused("varvefs snapshot create v.img s", "may be ahead");
+    scratch.refused("varvefs snapshot create v.img s", "may hold newer data");
     scratch.sh("varvefs mount -o log=log v.img m && grep -q 'without the standby' log");
 }
 

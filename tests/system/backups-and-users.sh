@@ -12,7 +12,7 @@ refused "Permission denied" as 1001 ls past
 varvefs umount past
 
 as 1001 varvefs history m/f | grep 'live; snapshot s' > /dev/null
-refused "nothing that you may see" as 1001 varvefs history m/private/f
+refused "no file that you may see" as 1001 varvefs history m/private/f
 refused "only root" as 1001 varvefs history m/f --backups
 refused "only root" as 1001 varvefs history m/f --from dumps
 refused "only root" as 1001 varvefs restore m/f --from dumps

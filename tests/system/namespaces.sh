@@ -40,7 +40,7 @@ is unsynced cat m/open
 # The same for a bind mount, and for the helper of umount(8).
 ln -s "$(command -v varvefs)" umount.fuse.varvefs
 mount --bind m bound
-refused "still mounted in another place: $PWD/bound" ./umount.fuse.varvefs m
+refused "still mounted elsewhere: $PWD/bound" ./umount.fuse.varvefs m
 varvefs umount bound
 is_released
 
@@ -54,7 +54,7 @@ is_released
 # A read-only mount keeps writers out, so it counts too.
 varvefs mount -o ro v.img m
 copy_mounts true
-refused "still mounted in another place" varvefs umount m
+refused "still mounted elsewhere" varvefs umount m
 varvefs umount --everywhere m
 is_released
 
@@ -65,7 +65,7 @@ is "" varvefs umount m
 is_released
 unshare --net varvefs mount v.img m
 copy_mounts true
-refused "still mounted in another place" varvefs umount m
+refused "still mounted elsewhere" varvefs umount m
 nsenter --mount --target "$holder" varvefs umount "$PWD/m"
 unshare --net varvefs mount v.img m
 copy_mounts 'exec 3> m/open'
@@ -78,7 +78,7 @@ open_fuse_to_all
 chown 65534 m v.img
 as 65534 varvefs mount v.img m
 copy_mounts true
-refused "still mounted in another place" as 65534 varvefs umount m
+refused "still mounted elsewhere" as 65534 varvefs umount m
 [[ $(as 65534 varvefs umount --everywhere m 2>&1) == *"a dead mount stays"* ]]
 is_released
 fsck-varvefs -n v.img > /dev/null

@@ -11,6 +11,7 @@ use super::super::target::Target;
 use super::super::times;
 use crate::archive::Clearing;
 use crate::control::commands::archive::{ClearListed, PlanClear};
+use crate::counts::{agreeing, count};
 use crate::size::format_size;
 use crate::{CifId, StoredCif, Timestamp};
 
@@ -19,7 +20,8 @@ pub struct Clear {
     /// The mount point, or an image that is not mounted
     #[arg(value_name = "DIR|IMAGE")]
     target: PathBuf,
-    /// A date, a date and a time, or an age such as 30d or 6months
+    /// Clear the CIFs that were stored before this time: a date, a date and a time, or an age such
+    /// as 30d or 6months
     #[arg(long, value_name = "TIME", value_parser = times::parse_time)]
     before: Timestamp,
     #[command(flatten)]
@@ -30,7 +32,8 @@ fn line(cif: &StoredCif) -> String {
     format!("  {} {}", cif.id, escape(&cif.path))
 }
 
-/// What is lost, what is taken on trust, and what stays.
+/// The lines that name the CIFs which are lost, the dumps which were not checked, and the CIFs
+/// which are kept.
 fn warnings(clearing: &Clearing) -> Vec<String> {
     let mut lines = Vec::new();
     let (unconfirmed, undumped): (Vec<&StoredCif>, Vec<&StoredCif>) = clearing
@@ -41,28 +44,30 @@ fn warnings(clearing: &Clearing) -> Vec<String> {
 
     if !undumped.is_empty() {
         lines.push(format!(
-            "{} of them were never dumped, or changed after their last dump, \
-             or that dump is lost or damaged:",
-            undumped.len()
+            "this loses {} for good (never dumped, changed after the last dump, or that dump is \
+             lost or damaged):",
+            count(undumped.len(), "CIF")
         ));
         lines.extend(undumped.into_iter().map(line));
     }
     if !unconfirmed.is_empty() {
         lines.push(format!(
-            "{} of them were dumped only by release 1, and may have changed after their last dump:",
-            unconfirmed.len()
+            "{} {} dumped only by varvefs 1.0, and may have changed after the last dump:",
+            count(unconfirmed.len(), "CIF"),
+            agreeing(unconfirmed.len(), "was", "were")
         ));
         lines.extend(unconfirmed.into_iter().map(line));
     }
     for place in &clearing.unchecked {
         lines.push(format!(
-            "some lie on the place {place:?}, which was not at hand to be checked"
+            "the dumps in the place {place:?} were not checked, since it is remote or was not \
+             found"
         ));
     }
     if !clearing.kept.is_empty() {
         let ids: Vec<String> = clearing.kept.iter().map(CifId::to_string).collect();
         lines.push(format!(
-            "these stay, since your clearance does not cover all of them: {}",
+            "these CIFs are kept, since you are not cleared for all their views: {}",
             ids.join(" ")
         ));
     }
@@ -75,14 +80,14 @@ fn listing(plan: &Clearing) -> Vec<String> {
         .iter()
         .fold(0, |sum, cif| cif.size_bytes.saturating_add(sum));
     let mut lines = vec![format!(
-        "would clear {} CIFs, {}, that were stored before {}",
-        plan.cifs.len(),
+        "would clear {}, {}, stored before {}",
+        count(plan.cifs.len(), "CIF"),
         format_size(bytes),
         local_time(plan.before)
     )];
     for cif in plan.cifs.iter().filter(|cif| cif.dumped) {
         lines.push(format!(
-            "{}, which lies on {}",
+            "{}, dumped to {}",
             line(cif),
             cif.places.join(" and ")
         ));
@@ -115,7 +120,10 @@ pub fn run(arguments: Clear, output: Output) -> Outcome {
             return output.report(&as_json(&plan, consent), listing(&plan));
         }
         if !plan.cifs.is_empty() {
-            let question = format!("{}\nClear?", listing(&plan).join("\n"));
+            let question = format!(
+                "{}\nDelete these from the volume's archive?",
+                listing(&plan).join("\n")
+            );
             consent.ask_on_terminal(&question, &target, "nothing was cleared")?;
         }
         digest = Some(plan.digest());
@@ -123,8 +131,8 @@ pub fn run(arguments: Clear, output: Output) -> Outcome {
 
     let done = Target(&target).call(ClearListed { before, digest })?;
     let mut lines = vec![format!(
-        "cleared {} CIFs that were stored before {}",
-        done.cifs.len(),
+        "cleared {} stored before {}",
+        count(done.cifs.len(), "CIF"),
         local_time(before)
     )];
     lines.extend(warnings(&done));

@@ -1,4 +1,4 @@
-//! `varvefs places`, and the flags that give a place its name or call it by that.
+//! `varvefs places`, and the flags that name a place or begin a new one.
 
 use std::path::{Path, PathBuf};
 
@@ -14,13 +14,15 @@ use crate::format::PlaceLabel;
 
 #[derive(Debug, Args)]
 pub struct NameFlags {
-    /// Name the place, and refuse one that was given another name [default: after its folder]
+    /// Name the place; if it already has another name, write nothing, which catches the wrong disk
+    /// [default: the name of its folder]
     #[arg(long)]
     name: Option<String>,
-    /// Give it that name even if it has another
+    /// Rename the place to --name if it has another name
     #[arg(long, requires = "name")]
     rename: bool,
-    /// Begin a new place although a known one was there, and is gone
+    /// Start a new place at DUMPS although the backups or dumps that were there are gone; without
+    /// this flag the command refuses, in case their disk is just not mounted
     #[arg(long, aliases = ["afresh", "fresh", "new-place"])]
     start_afresh: bool,
 }
@@ -45,8 +47,8 @@ impl NameFlags {
     }
 }
 
-/// Where the place called `from` was last seen by the volume of `destination`. A path that exists,
-/// an address, and a word that names no place all stand for themselves.
+/// Resolves `from`, if it is the name of a place, to where the volume of `destination` last saw
+/// that place. An existing path, an address and an unknown name are returned unchanged.
 pub fn locate(from: PathBuf, destination: &Path) -> PathBuf {
     let Some(name) = from.to_str() else {
         return from;

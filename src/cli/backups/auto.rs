@@ -25,11 +25,12 @@ pub struct Arguments {
     /// The mount point, or an image that is not mounted
     #[arg(value_name = "DIR|IMAGE")]
     target: PathBuf,
-    /// A folder, or an s3:// or sftp:// address [default: list the schedules]
+    /// The place to back up to: a folder, s3://BUCKET/PREFIX or sftp://HOST/PATH; leave it out to
+    /// list the schedules
     dumps: Option<PathBuf>,
     #[command(flatten)]
     settings: Settings,
-    /// End the schedule for DUMPS, or every schedule; the backups stay
+    /// Turn off the schedule for DUMPS, or without DUMPS every schedule; existing backups are kept
     #[arg(long, conflicts_with = "Settings")]
     off: bool,
     #[command(flatten)]
@@ -42,22 +43,22 @@ struct Settings {
     /// The time between two backups, such as 6h [default: 1d, or 1h with --keep-hourly]
     #[arg(long, value_name = "INTERVAL", value_parser = parse_interval)]
     every: Option<u64>,
-    /// After each backup, prune all but so many of the newest and those that other flags keep
+    /// When pruning, keep the newest N backups
     #[arg(long, value_name = "N", alias = "last")]
     keep_last: Option<u32>,
-    /// Keep one for each of so many hours
+    /// When pruning, keep the last backup of each of the latest N hours that have one
     #[arg(long, value_name = "N", visible_alias = "hourly")]
     keep_hourly: Option<u32>,
-    /// Keep one for each of so many days
+    /// When pruning, keep the last backup of each of the latest N days that have one
     #[arg(long, value_name = "N", visible_alias = "daily")]
     keep_daily: Option<u32>,
-    /// Keep one for each of so many weeks
+    /// When pruning, keep the last backup of each of the latest N weeks that have one
     #[arg(long, value_name = "N", visible_alias = "weekly")]
     keep_weekly: Option<u32>,
-    /// Keep one for each of so many months
+    /// When pruning, keep the last backup of each of the latest N months that have one
     #[arg(long, value_name = "N", visible_alias = "monthly")]
     keep_monthly: Option<u32>,
-    /// Keep one for each of so many years
+    /// When pruning, keep the last backup of each of the latest N years that have one
     #[arg(long, value_name = "N", visible_alias = "yearly")]
     keep_yearly: Option<u32>,
 }
@@ -131,10 +132,12 @@ pub fn describe(schedule: &ScheduleStatus) -> String {
     let rule = describe_rule(schedule.every_seconds, schedule.keep);
     match schedule.state {
         ScheduleState::Active => rule,
-        ScheduleState::NotMountedWritable => format!("{rule}, while it is mounted for writing"),
+        ScheduleState::NotMountedWritable => {
+            format!("{rule}, while the volume is mounted for writing")
+        }
         ScheduleState::Unapproved => format!(
-            "NOT {rule}, since the user who mounted it has not set that on this image; \
-             varvefs backups auto DIR DUMPS does"
+            "NOT {rule}, since the user who mounted the volume has not approved that schedule; to \
+             approve it, run varvefs backups auto DIR DUMPS"
         ),
     }
 }
@@ -189,7 +192,7 @@ fn set(arguments: &Arguments, dumps: &Path, output: Output) -> Outcome {
         .every_seconds(before.map(|before| before.every_seconds));
 
     let rule = describe_rule(every_seconds, keep);
-    let plan = format!("{} would be {rule}", escape(&location));
+    let plan = format!("{}: the volume would be {rule}", escape(&location));
     if arguments.consent.dry_run {
         let value = json!({
             "location": location,
@@ -200,7 +203,8 @@ fn set(arguments: &Arguments, dumps: &Path, output: Output) -> Outcome {
         return output.report(&value, [plan]);
     }
     if keep != KeptBackups::default() && Some(keep) != kept_before {
-        let question = format!("{plan}.\nThe other backups there will be pruned. Go on?");
+        let question =
+            format!("{plan}.\nAll other backups in that place will be deleted. Continue?");
         arguments
             .consent
             .ask_on_terminal(&question, target, "the schedule was not changed")?;
@@ -231,7 +235,7 @@ fn end(arguments: &Arguments, output: Output) -> Outcome {
             ended.push(place.location);
         }
     }
-    let describe = |location| format!("would end the schedule for {}", escape(location));
+    let describe = |location| format!("would turn off the schedule for {}", escape(location));
     let lines: Vec<String> = ended.iter().map(describe).collect();
     output.report(&json!({ "ended": ended, "dry_run": true }), lines)
 }

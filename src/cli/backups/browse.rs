@@ -14,18 +14,19 @@ use crate::{Dumps, Error, Passphrase};
 
 #[derive(Debug, Args)]
 pub struct List {
-    /// A folder, or an address
+    /// The place that holds the backups: a folder, s3://BUCKET/PREFIX or sftp://HOST/PATH
     dumps: PathBuf,
 }
 
 #[derive(Debug, Args)]
 pub struct Mount {
-    /// A folder, or an address
+    /// The place that holds the backups: a folder, s3://BUCKET/PREFIX or sftp://HOST/PATH
     dumps: PathBuf,
-    /// The mount point; only you can enter it
+    /// The mount point, which only you can enter; unmount it with varvefs umount
     #[arg(value_name = "DIR")]
     directory: PathBuf,
-    /// Show only this backup [default: each in a folder that has its number]
+    /// Mount only the backup with this number [default: all, each in a directory named by its
+    /// number]
     #[arg(long, value_name = "N")]
     segment: Option<u32>,
     /// Stay in the foreground, and log to standard error
@@ -64,7 +65,7 @@ pub fn list(arguments: &List, output: Output) -> Outcome {
 
     let mut lines = table(rows);
     if list.backups.is_empty() {
-        lines = vec!["there is no backup to list".into()];
+        lines = vec!["there are no backups in this place".into()];
     }
     lines.extend(list.problems.iter().map(escape));
     output.report(&values, lines)?;
@@ -72,7 +73,8 @@ pub fn list(arguments: &List, output: Output) -> Outcome {
     let Some(first) = list.problems.first() else {
         return Ok(());
     };
-    let reason = format!("not every backup is whole; varvefs verify says more: {first}");
+    let reason =
+        format!("not every backup is intact: {first}; run varvefs verify for a full check");
     Err(Error::refused(libc::EIO, reason)).about(location)
 }
 

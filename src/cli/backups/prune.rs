@@ -12,7 +12,7 @@ use crate::cli::consent::Consent;
 use crate::cli::logging;
 use crate::cli::output::{About, Bar, Outcome, Output, local_time, table, universal_time};
 use crate::cli::signals::{self, Catching};
-use crate::counts::count;
+use crate::counts::{agreeing, count};
 use crate::size::format_size;
 use crate::{
     Dumps, Error, Hold, HoldReason, JudgedBackup, KeepReason, KeepRules, PruneOptions, PruneReport,
@@ -20,7 +20,7 @@ use crate::{
 
 #[derive(Debug, Args)]
 pub struct Arguments {
-    /// A folder, or an s3:// or sftp:// address
+    /// The place that holds the backups and dumps: a folder, s3://BUCKET/PREFIX or sftp://HOST/PATH
     dumps: PathBuf,
     /// Keep the newest N backups
     #[arg(long, value_name = "N")]
@@ -40,13 +40,15 @@ pub struct Arguments {
     /// Keep the last backup of each of the latest N years that have one
     #[arg(long, value_name = "N")]
     keep_yearly: Option<u32>,
-    /// Drop these backups whatever the rules say; without a rule, all others stay
+    /// Delete the backups with these numbers, whatever the --keep flags say; without a --keep flag,
+    /// all others are kept
     #[arg(long, value_name = "SEGMENT,...", value_delimiter = ',')]
     drop: Vec<u32>,
-    /// Free what is held for a volume that no longer exists; if it does, it loses its missing files
+    /// Stop keeping content for the volume with this id, which a prune's report gives. Use it only
+    /// if that volume no longer exists: otherwise its offloaded and missing files are lost
     #[arg(long, value_name = "ID")]
     forget_volume: Vec<String>,
-    /// Rewrite a segment even if that frees less than a twentieth of it
+    /// Rewrite a dump segment even if that frees less than 5% of it
     #[arg(long)]
     repack_all: bool,
     #[command(flatten)]
@@ -79,29 +81,38 @@ fn word_for(reason: KeepReason) -> &'static str {
         KeepReason::Weekly => "weekly",
         KeepReason::Monthly => "monthly",
         KeepReason::Yearly => "yearly",
-        KeepReason::NotNamed => "not named",
+        KeepReason::NotNamed => "not named by --drop",
         KeepReason::Base => "a running backup builds on it",
     }
 }
 
+/// Says which content is kept whatever the rules say, and which volume needs it.
 fn describe_hold(hold: &Hold) -> String {
-    let segments: Vec<String> = hold.segments.iter().map(u32::to_string).collect();
-    let segments = segments.join(", ");
-    let volume = &hold.volume;
-    let (what, why) = match hold.reason {
-        HoldReason::Offloaded => ("all", "has offloaded files since its last backup here"),
+    let numbers: Vec<String> = hold.segments.iter().map(u32::to_string).collect();
+    let noun = agreeing(numbers.len(), "dump segment", "dump segments");
+    let (share, reason) = match hold.reason {
+        HoldReason::Offloaded => (
+            "all",
+            "has offloaded files to it since its last backup here",
+        ),
         HoldReason::Reconstructed => (
             "all",
-            "was reconstructed from it, until its reload ends or it is backed up here",
+            "was reconstructed from it, and has neither finished its reload nor been backed up \
+             here",
         ),
         HoldReason::Unknown => (
             "all",
-            "may have offloaded any of it, until a new backup here says what it needs",
+            "may have offloaded files to it; back that volume up here, and prune again",
         ),
-        HoldReason::MissingFiles => ("some", "has it as missing files"),
+        HoldReason::MissingFiles => ("some", "has offloaded or missing files that need it"),
         HoldReason::StandIn => ("all", "may have no other copy of a missing file"),
     };
-    format!("{what} of the content of segment {segments} stays, since volume {volume} {why}")
+
+    format!(
+        "keeping {share} of the content of {noun} {}, since volume {} {reason}",
+        numbers.join(", "),
+        hold.volume
+    )
 }
 
 /// The lines of the report. `verbs` say whether the prune has happened or is only planned.
@@ -124,17 +135,22 @@ fn lines(report: &PruneReport, [dropped, freed]: [&str; 2]) -> Vec<String> {
     let mut lines = table(rows);
     lines.extend(report.holds.iter().map(describe_hold));
     if !report.holds.is_empty() {
-        lines.push("if such a volume no longer exists, --forget-volume ID frees that".into());
+        lines.push(
+            "if one of those volumes no longer exists, add --forget-volume ID to free what is \
+             kept for it"
+                .into(),
+        );
     }
     for number in &report.linked {
         lines.push(format!(
-            "segment {number} is a symbolic link, and the file that it leads to stays as it is"
+            "dump segment {number} is a symbolic link; the file that it points to is left \
+             unchanged"
         ));
     }
     lines.push(format!(
         "{dropped} {} of {}, and {freed} {}",
         report.dropped.len(),
-        count((report.kept.len() + report.dropped.len()) as u64, "backup"),
+        count(report.kept.len() + report.dropped.len(), "backup"),
         format_size(report.freed_bytes)
     ));
     lines
@@ -182,7 +198,10 @@ fn prune(arguments: &Arguments, dumps: &Dumps) -> crate::Result<PruneReport> {
         // Ctrl-C must end the question.
         bar.take();
         catching.take();
-        let question = format!("{}\nPrune?", lines(plan, PLANNED).join("\n"));
+        let question = format!(
+            "{}\nWhat is dropped cannot be brought back. Prune?",
+            lines(plan, PLANNED).join("\n")
+        );
         let answer = (arguments.consent).ask(&question, &arguments.dumps, "nothing was pruned");
         catching.replace(Some(Catching::begin()));
         answer.map_err(|failure| failure.error)?;

@@ -7,13 +7,14 @@ use serde_json::{Value, json};
 
 use crate::cli::output::{About, Bar, Outcome, Output, escape};
 use crate::cli::signals::{self, Catching};
+use crate::counts::{agreeing, count};
 use crate::{Dumps, DumpsRepair, Error, MendableSegment};
 
 #[derive(Debug, Args)]
 pub struct Arguments {
-    /// A folder, or an s3:// or sftp:// address
+    /// The place that holds the backups and dumps: a folder, s3://BUCKET/PREFIX or sftp://HOST/PATH
     dumps: PathBuf,
-    /// Say what would be rewritten, and change no segment
+    /// Show which dump segments would be mended, and rewrite none
     #[arg(long)]
     dry_run: bool,
 }
@@ -36,26 +37,33 @@ fn lines(report: &DumpsRepair, verb: &str) -> Vec<String> {
     let mut lines = Vec::new();
     for MendableSegment { number, bad_pages } in &report.repaired {
         lines.push(format!(
-            "{verb} segment {number}, which had {bad_pages} bad pages"
+            "{verb} {} in dump segment {number}",
+            count(*bad_pages, "bad page")
         ));
     }
     for number in &report.unchecked {
         lines.push(format!(
-            "segment {number} has no parity and is encrypted; varvefs verify checks it"
+            "dump segment {number} was not checked, since it is encrypted and has no parity; run \
+             varvefs verify to check it"
         ));
     }
     if !report.unchecked_chains.is_empty() {
         lines.push(format!(
-            "{} backups are encrypted or do not open; varvefs verify checks that what they build on is there",
-            report.unchecked_chains.len()
+            "did not look for the dump segments needed by {}; run varvefs verify to check that \
+             they are all there",
+            count(
+                report.unchecked_chains.len(),
+                "encrypted or unreadable backup"
+            )
         ));
     }
     lines.extend(report.damaged.iter().map(|(_, problem)| escape(problem)));
 
     lines.push(format!(
-        "{verb} {} segments; {} were whole, and {} stay damaged",
-        report.repaired.len(),
+        "{verb} {}; {} {} intact, and {} cannot be mended",
+        count(report.repaired.len(), "dump segment"),
         report.whole.len(),
+        agreeing(report.whole.len(), "was", "were"),
         report.damaged.len()
     ));
     lines
@@ -85,9 +93,9 @@ pub fn run(arguments: &Arguments, output: Output) -> Outcome {
         "dry_run": arguments.dry_run,
     });
     let verb = if arguments.dry_run {
-        "would repair"
+        "would mend"
     } else {
-        "repaired"
+        "mended"
     };
     output.report(&value, lines(&report, verb))?;
 

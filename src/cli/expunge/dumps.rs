@@ -5,7 +5,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::{Expunge, Request, amount_of, describe, quoted, with_advice};
+use super::{Expunge, Request, amount_of, describe, files_and_directories, quoted, with_advice};
 use crate::cli::backups::reach;
 use crate::cli::output::{Outcome, Output, escape, files_and_bytes};
 use crate::cli::target::Target;
@@ -15,11 +15,11 @@ use crate::control::commands::security::ListedExpungement;
 use crate::counts::{agreeing, count};
 use crate::{Expungement, PlaceExpungement};
 
-const UNREACHABLE: &str = "it cannot reach plain copies, other copies of the image or of the dumps, \
-                           a bucket's old versions and unfinished uploads, or the blocks that the \
-                           host of the dumps frees";
+const UNREACHABLE: &str = "an expunge cannot reach plain copies, other copies of the image or of \
+                           the dumps, a bucket's old versions and unfinished uploads, or the \
+                           blocks that the host of the dumps frees";
 
-/// The command for the same things, by path if they have one, with `--dumps` for each location.
+/// The command that expunges the same files from the dumps at `locations`.
 fn command(arguments: &Expunge, locations: &[OsString]) -> String {
     let mut words = vec!["varvefs expunge".to_owned()];
     match arguments.stored {
@@ -54,16 +54,16 @@ pub(super) fn name_other_places(
         "the dumps in {these} may still have it, and are not changed:"
     ));
     lines.extend(locations.iter().map(|own| format!("  {}", escape(own))));
-    lines.push(format!("to take it out of them, run: {advice}"));
+    lines.push(format!("to expunge it there too, run: {advice}"));
     report["command_for_places"] = advice.into();
 }
 
 fn describe_place(place: &PlaceExpungement) -> Vec<String> {
     let location = escape(&place.location);
     let mut lines = vec![format!(
-        "from {} in {location} it removes {} files and directories for good, with {}",
-        count(place.segments.len() as u64, "segment"),
-        place.files,
+        "from {} in {location} it removes {} for good, with {}",
+        count(place.segments.len(), "dump segment"),
+        files_and_directories(place.files),
         count(place.bytes, "byte")
     )];
     if place.resumes {
@@ -77,7 +77,7 @@ fn describe_place(place: &PlaceExpungement) -> Vec<String> {
     }
     if place.namesakes > 0 {
         lines.push(format!(
-            "  other files that had the same name stay there, and --by-path takes them: {}",
+            "  other files that had the same name stay there, unless you add --by-path: {}",
             place.namesakes
         ));
     }
@@ -101,7 +101,7 @@ fn list(arguments: &Expunge, request: &Request, plan: &PlanOfErasure, output: Ou
     let of_volume = plan.volume.as_ref().unwrap_or(&nothing);
     let (mut report, mut lines) = describe(request, of_volume);
     if plan.volume.is_none() {
-        lines = vec!["the volume itself does not have it".into()];
+        lines = vec!["the volume itself has no such file, so only the dumps are changed".into()];
     }
 
     lines.extend(plan.places.iter().flat_map(describe_place));

@@ -1,4 +1,4 @@
-//! Prints a secret that is shown only once. Unlike a report, that fails unless someone can get it.
+//! Prints a secret that is shown only once. Unlike a report, it fails if the output goes nowhere.
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Write};

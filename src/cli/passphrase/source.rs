@@ -63,7 +63,9 @@ fn read_file(path: &Path) -> Result<Passphrase> {
             return Ok(passphrase);
         }
     }
-    Err(Error::invalid("it must have from 1 byte to 64 KiB"))
+    Err(Error::invalid(
+        "it is empty or too large; it must have from 1 byte to 64 KiB",
+    ))
 }
 
 /// Runs a command. It keeps the standard input and error, on which it may ask its own questions.

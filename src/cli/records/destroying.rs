@@ -6,52 +6,21 @@ use std::path::Path;
 use serde_json::json;
 
 use super::super::consent::Consent;
-use super::super::output::{About, Outcome, Output, escape};
+use super::super::losses::{PATHS_IN_A_QUESTION, listing, summary};
+use super::super::output::{About, Outcome, Output};
 use super::super::target::{Target, parent_of};
 use crate::Error;
 use crate::control::Command;
 use crate::control::commands::records as commands;
-use crate::counts::count;
-use crate::records::requests::{Destroyed, Destruction};
-use crate::records::{Losses, NewVersion, Proceed};
-use crate::size::format_size;
 
-/// A question shows no more paths than this. A dry run shows all that it is given.
-const PATHS_IN_A_QUESTION: usize = 20;
+use crate::records::requests::{Destroyed, Destruction};
+use crate::records::{NewVersion, Proceed};
 
 /// One command, with the directory that it is given on and the path that the user named.
 struct Request<'a> {
     directory: &'a Path,
     path: &'a Path,
     destruction: Destruction,
-}
-
-fn summary(losses: &Losses) -> String {
-    let mut text = format!(
-        "{} and {}",
-        count(losses.files, "file"),
-        format_size(losses.bytes)
-    );
-    let mut history = Vec::new();
-    if losses.versions > 0 {
-        history.push(count(losses.versions, "earlier version"));
-    }
-    if losses.checkpoints > 0 {
-        history.push(count(losses.checkpoints, "checkpoint"));
-    }
-    if !history.is_empty() {
-        text += &format!(", with {}", history.join(" and "));
-    }
-    text
-}
-
-fn listing(losses: &Losses, limit: usize) -> Vec<String> {
-    let mut lines: Vec<String> = losses.paths.iter().take(limit).map(escape).collect();
-    let unlisted = losses.files.saturating_sub(lines.len() as u64);
-    if unlisted > 0 {
-        lines.push(format!("and {unlisted} more"));
-    }
-    lines
 }
 
 fn as_json(destroyed: &Destroyed, consent: Consent) -> serde_json::Value {
@@ -127,13 +96,13 @@ impl Request<'_> {
         output.report(&json!({ "id": id }), [id])
     }
 
-    /// Lists what would go and asks, unless that is nothing.
+    /// Lists what the command would destroy and asks, unless it would destroy nothing.
     fn ask(&self, consent: Consent) -> Outcome<Proceed> {
         let losses = self.destroy(Proceed::Preview)?.losses;
         if losses.files > 0 {
             let paths = listing(&losses, PATHS_IN_A_QUESTION).join("\n");
             let question = format!(
-                "{paths}\nThis will {} {}. Go on?",
+                "{paths}\nThis will {} {}. Continue?",
                 self.verb(),
                 summary(&losses)
             );
@@ -198,7 +167,7 @@ pub fn remove_cif(path: &Path, consent: Consent, output: Output) -> Outcome {
     if crate::control::table::mount_at(path).is_some() {
         return Err(Error::refused(
             libc::EBUSY,
-            "the root of a volume cannot be removed",
+            "the root of a volume cannot be removed; name a CIF inside it",
         ))
         .about(path);
     }

@@ -18,9 +18,10 @@ use crate::{Error, Result, ViewInfo};
 
 #[derive(Debug, Args)]
 pub struct Read {
-    /// The view
+    /// The view's file
     path: PathBuf,
-    /// What to read, in order [default: every field]
+    /// The fields to print, in this order, each whole or from OFFSET for LENGTH bytes [default:
+    /// every field]
     #[arg(value_name = "GROUP[:OFFSET[:LENGTH]]", value_parser = parse_range)]
     fields: Vec<FieldRange>,
 }
@@ -28,13 +29,13 @@ pub struct Read {
 #[derive(Debug, Args)]
 #[command(group(clap::ArgGroup::new("list").required(true).multiple(true)))]
 pub struct Write {
-    /// The view
+    /// The view's file
     path: PathBuf,
-    /// A field and the file with its new content, or - for standard input. With an offset the field is
-    /// written from there on, and with :end it is appended to
+    /// Replace a field's content with that of FILE, or of standard input for -. With :OFFSET, write
+    /// at that offset; with :end, append
     #[arg(value_name = "GROUP[:OFFSET|:end]=FILE", group = "list")]
     files: Vec<OsString>,
-    /// The same, with the content itself in the place of a file
+    /// Replace a field's content with TEXT. With :OFFSET, write at that offset; with :end, append
     #[arg(long, value_name = "GROUP[:OFFSET|:end]=TEXT", group = "list")]
     text: Vec<OsString>,
 }
@@ -129,7 +130,8 @@ pub fn write(arguments: &Write) -> Outcome<ViewInfo> {
 
     // The daemon checks this too, but takes no request that is far over the limit.
     if list.iter().map(|(_, _, bytes)| bytes.len()).sum::<usize>() > MAX_LIST_WRITE_BYTES {
-        let reason = "one step writes at most a MiB; write a larger field under .varve/fields";
+        let reason = "varvefs view write takes at most a MiB in all; write a larger field through \
+                      its file under .varve/fields";
         return Err(Error::invalid(reason)).about(&arguments.path);
     }
     call_on_name(&arguments.path, |name| WriteFields { name, list })

@@ -20,16 +20,18 @@ use crate::{Error, Timestamp};
 #[derive(Debug, Args)]
 #[command(group(ArgGroup::new("origin").required(true).multiple(true)))]
 pub struct OriginFlags {
-    /// The snapshot to take it from
+    /// Restore from this snapshot
     #[arg(long, value_name = "NAME", group = "origin", conflicts_with_all = ["from", "at", "segment"])]
     snapshot: Option<String>,
-    /// Take it from a backup there: a folder, an address, or the name of a place
+    /// Restore from a backup in this place: a folder, an s3:// or sftp:// address, or a name from
+    /// varvefs places
     #[arg(long, value_name = "DUMPS", group = "origin")]
     from: Option<PathBuf>,
-    /// The backup [default: the latest]
+    /// The number of the backup, as varvefs backups list shows it [default: the latest]
     #[arg(long, value_name = "N", requires = "from", conflicts_with = "at")]
     segment: Option<u32>,
-    /// Take it from the newest snapshot or known backup at or before a date, a date and a time, or an age such as 2d
+    /// Restore from the newest snapshot or known backup made at or before this time: a date, a date
+    /// and a time, or an age such as 2d
     #[arg(long, value_name = "TIME", group = "origin")]
     at: Option<String>,
 }
@@ -72,12 +74,13 @@ impl OriginFlags {
         })?;
 
         for unseen in &choice.unseen {
-            log::warn!("a later backup may lie where it cannot be read: {unseen}");
+            log::warn!("a place could not be searched, and may have a later backup: {unseen}");
         }
         let Some((origin, time)) = choice.newest else {
             let limit = local_time(limit.unwrap_or_default());
             let reason = format!(
-                "nothing to restore from is as old as {limit}; varvefs history --backups lists what there is"
+                "there is no snapshot or backup from {limit} or earlier; varvefs history \
+                 --backups lists those that have the path"
             );
             return Err(Error::refused(libc::ENOENT, reason)).about(thing);
         };
@@ -111,7 +114,7 @@ impl Chosen {
         }
     }
 
-    /// Whether the volume has chosen it, so that the user must be told.
+    /// Whether the origin was looked up by time or number, so that the report must name it.
     pub fn has_time(&self) -> bool {
         self.time.is_some()
     }

@@ -1,8 +1,8 @@
 //! Unmounting where the daemon cannot be asked for the outcome: it is dead, it is of release 1, or
 //! it is in another network namespace.
 //!
-//! A daemon's last write is a checkpoint that is marked as clean. So its word can be read from the
-//! disk, once it has let go of the image.
+//! A daemon's last write is a checkpoint that is marked as clean. So the outcome can be read from
+//! the image, once the daemon has released it.
 
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
@@ -64,7 +64,10 @@ pub fn nothing_to_save(mount: &MountEntry) -> Error {
             mount.image
         )
     };
-    let reason = format!("nothing was saved, since {state}; varvefs umount clears the mount");
+    let reason = format!(
+        "nothing was saved, since {state}; run varvefs umount without --save-to to remove the \
+         dead mount"
+    );
     Error::refused(libc::ENOTCONN, reason)
 }
 
@@ -74,8 +77,8 @@ fn is_gone(image: &Path) -> bool {
 
 fn without_image(mount: &MountEntry) -> String {
     format!(
-        "its daemon has died and its image is gone from {:?}; unless that was only moved, the volume \
-         must come from a backup or a standby",
+        "its daemon has died and its image is gone from {:?}; unless that was only moved, get the \
+         volume back with varvefs reconstruct or from a standby",
         mount.image
     )
 }
@@ -194,7 +197,7 @@ impl Server {
             Ok(false) => Some(Err(not_written("see the log"))),
             Err(Error::InUse) if !has_exited => None,
             Err(error) => Some(Err(not_known(&format!(
-                "the image cannot be looked at ({error})"
+                "the image cannot be read ({error})"
             )))),
         }
     }

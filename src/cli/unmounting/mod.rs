@@ -26,13 +26,16 @@ pub struct Arguments {
     /// The mount point
     #[arg(value_name = "DIR")]
     directory: PathBuf,
-    /// Also end the volume's bind mounts and its mounts in other namespaces, where open files then get errors
+    /// Also unmount the volume's bind mounts and its mounts in other namespaces; files that are
+    /// open there then give errors
     #[arg(long)]
     everywhere: bool,
-    /// First copy the volume to a new image, which saves it if its own has been deleted or replaced
+    /// Make the volume read-only and copy it to this new image before unmounting; this rescues a
+    /// volume whose image has been deleted or replaced
     #[arg(long, value_name = "NEW_IMAGE")]
     save_to: Option<PathBuf>,
-    /// Unmount although the image has been deleted, replaced or truncated, and lose what only the mount has
+    /// Unmount even though the image has been deleted, replaced or truncated; data that is only in
+    /// the mount is lost
     #[arg(long, conflicts_with = "save_to")]
     force: bool,
 }
@@ -95,8 +98,8 @@ pub fn umount(directory: &Path, reach: Reach, rescue: &Rescue) -> Result<()> {
             return Err(by_image::nothing_to_save(&mount));
         }
         if is_saving {
-            let reason = "nothing was done, since its daemon cannot be asked for the image; \
-                 save the files with cp -a";
+            let reason = "nothing was done, since its daemon cannot be asked for the image; copy \
+                          the files out with cp -a instead";
             return Err(Error::refused(libc::ENOTCONN, reason));
         }
         if is_stale {
@@ -246,7 +249,7 @@ fn await_outcome(watcher: &mut Watcher, reach: Reach, rescue: &Rescue) -> Result
                 }
                 return Ok(());
             }
-            None => return Err(not_known("its daemon ended without a word")),
+            None => return Err(not_known("its daemon ended without reporting the outcome")),
 
             Some(Report::StillMounted { .. }) if reach == Reach::Everywhere => {
                 twins::detach_all(&twins::find(|other| watcher.serves(other)));
@@ -260,7 +263,8 @@ fn await_outcome(watcher: &mut Watcher, reach: Reach, rescue: &Rescue) -> Result
                     None => "the changes so far are durable".into(),
                     Some(error) => format!("the changes so far may not be durable ({error})"),
                 };
-                let advice = format!("{changes}; varvefs umount --everywhere closes it");
+                let advice =
+                    format!("{changes}; run varvefs umount --everywhere to unmount it there too");
                 return Err(still_mounted(
                     &twins::find(|other| watcher.serves(other)),
                     &advice,
@@ -289,13 +293,13 @@ fn not_known(reason: &str) -> Error {
 fn still_mounted(twins: &[Twin], advice: &str) -> Error {
     let place = match twins.first() {
         Some(twin) => twin.to_string(),
-        None => "a namespace out of sight, or a detached mount with open files".into(),
+        None => "a mount namespace that cannot be seen from here, or a detached mount with open \
+                 files"
+            .into(),
     };
 
     Error::refused(
         libc::EBUSY,
-        format!(
-            "unmounted here, but the volume is still mounted in another place: {place}; {advice}"
-        ),
+        format!("unmounted here, but the volume is still mounted elsewhere: {place}; {advice}"),
     )
 }

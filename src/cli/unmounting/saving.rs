@@ -1,6 +1,6 @@
 //! `varvefs umount --save-to`: copies the image of a mount, which may have no name any more.
 //!
-//! The new name is given only to a whole copy of an image that has stood still.
+//! The new image gets its name only if the copy is complete and the old image did not change.
 
 use std::fs::File;
 use std::io::{Seek, SeekFrom};
@@ -41,8 +41,8 @@ impl Fingerprint {
     }
 }
 
-/// Makes the volume read-only, and copies its image to a new file, durably. It fails unless that has
-/// all of the volume, which is still mounted in any case.
+/// Makes the volume read-only, and copies its image to a new file, durably. It fails unless the
+/// copy has all of the volume. Either way the volume stays mounted.
 pub fn save(mount: &MountEntry, daemon: &mut Watcher, path: &Path) -> Result<()> {
     let draft = DraftImage::begin(path)
         .map_err(|error| Error::refused(error.errno(), format!("{path:?}: {error}")))?;
@@ -102,10 +102,13 @@ fn fill_and_publish(draft: DraftImage, daemon: &mut Watcher, path: &Path) -> Res
         }
     };
 
-    // The copy may have the last of what was overwritten.
+    // The partial copy is kept, since it may be the only copy of what was overwritten.
     let aside = DraftImage::name_for_part(path);
     let reason = match draft.publish(&aside) {
-        Ok(()) => format!("{disturbance}; what was copied is in {aside:?}, for fsck-varvefs -y"),
+        Ok(()) => format!(
+            "{disturbance}; what was copied is in {aside:?}; run fsck-varvefs -y on that file to \
+             salvage it"
+        ),
         Err(error) => format!("{disturbance}, and what was copied cannot be kept ({error})"),
     };
     Err(Error::refused(libc::EIO, reason))

@@ -34,7 +34,8 @@ impl Reach {
             log::warn!("refused to let uid {} name dumps", context.caller.uid);
             return Err(Error::refused(
                 libc::EPERM,
-                "only root and the user who mounted the volume may name dumps",
+                "only root and the user who mounted the volume may name dumps; run the command as \
+                 one of them",
             ));
         }
 

@@ -340,8 +340,8 @@ impl Command for SetOwner {
         if context.daemon().is_some() {
             return Err(Error::refused(
                 libc::EPERM,
-                "a change of owner takes write access to the image, and its key; unmount the volume, \
-                 and give the image",
+                "the owner cannot be changed through a mount; unmount the volume, and give the \
+                 image",
             ));
         }
         context.volume.security().check_owner(self.uid)?;

@@ -122,7 +122,7 @@ fn a_job_holds_up_no_unmount_and_stops_on_an_image_too() {
     add_files_after_a_snapshot(&scratch);
 
     let diff = SuspendedDiff::on_mount(&scratch, "--default-signal");
-    scratch.refused("varvefs umount m", "varvefs jobs lists");
+    scratch.refused("varvefs umount m", "check varvefs jobs");
     kill_process(Pid::from_child(&daemon.0), Signal::TERM).unwrap();
     wait_until("the daemon has ended", || {
         daemon.0.try_wait().unwrap().is_some()

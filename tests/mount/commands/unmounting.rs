@@ -46,7 +46,7 @@ fn an_unmount_fails_if_the_daemon_is_killed_before_it_has_closed_the_volume() {
         varvefs umount m",
         daemon.0.id()
     );
-    scratch.refused(&script, "its daemon ended without a word");
+    scratch.refused(&script, "its daemon ended without reporting the outcome");
 }
 
 #[test]

@@ -27,7 +27,7 @@ fn what_stops_rm_is_named_with_the_command_that_removes_it() {
 
     assert_eq!(
         scratch.sh("exec 3< m/c/a; varvefs cif remove m/c/; cat <&3"),
-        "removed 5 files and 20 B, with 1 checkpoint\nhead\nbody"
+        "removed 5 files and 20 B, with 1 CIF checkpoint\nhead\nbody"
     );
     scratch.sh("varvefs cif remove m/d; test ! -e m/c; test ! -e m/d; mkdir m/d");
     assert_eq!(scratch.sh("ls m; varvefs saved m"), "d");

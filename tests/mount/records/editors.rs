@@ -210,6 +210,8 @@ fn a_purge_reaches_a_view_that_another_process_has_just_removed_and_names_open_f
     ));
     assert_eq!(scratch.sh("grep -ac HELD-SECRET after.img || true"), "0");
 
-    scratch.sh("exec 3< m/c/open; rm m/c/open; varvefs purge m 2>&1 | grep 'still open are not reached: 1'");
+    scratch.sh(
+        "exec 3< m/c/open; rm m/c/open; varvefs purge m 2>&1 | grep 'still open are not purged: 1'",
+    );
     scratch.finish();
 }
