@@ -2,12 +2,16 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Address, Era, FORMAT_VERSION, PAGE_BYTES, Timestamp, decode, encode, frame, unframe};
+use super::{
+    Address, Era, FORMAT_VERSION, Features, PAGE_BYTES, Timestamp, decode, encode, frame, unframe,
+};
 
 /// The role is in these two pages of the front anchor alike. They are never shipped.
 pub const ROLE_ADDRESS: Address = Address(3 * PAGE_BYTES as u64);
 pub const ROLE_BYTES: usize = 2 * PAGE_BYTES;
 const ROLE_MAGIC: [u8; 8] = *b"varverol";
+/// Release 1 finds no role under this magic, so it turns to the superblock and refuses its bits.
+const LATER_ROLE_MAGIC: [u8; 8] = *b"varvero2";
 /// So few that the role fits one sector, and is never torn.
 const MAX_SHIPPED: usize = 16;
 
@@ -46,8 +50,19 @@ impl Role {
         frame(ROLE_MAGIC, FORMAT_VERSION, &encode(self)).repeat(2)
     }
 
+    /// Encodes both pages for an image that holds a volume with `features`.
+    ///
+    /// Release 1 promotes and overwrites a following standby without a look at its superblock. In
+    /// the other phases the superblock may yet lose its bits, so release 1 must see the role.
+    pub fn encode_for(&self, features: Features) -> Vec<u8> {
+        if self.phase == Phase::Following && features.incompatible != 0 {
+            return frame(LATER_ROLE_MAGIC, FORMAT_VERSION, &encode(self)).repeat(2);
+        }
+        self.encode()
+    }
+
     pub fn decode(page: &[u8]) -> Option<Self> {
-        let (_, body) = unframe(ROLE_MAGIC, page)?;
+        let (_, body) = unframe(ROLE_MAGIC, page).or_else(|| unframe(LATER_ROLE_MAGIC, page))?;
         let role: Self = decode("role", body).ok()?;
         (role.shipped.len() <= MAX_SHIPPED).then_some(role)
     }

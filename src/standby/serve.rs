@@ -328,7 +328,7 @@ impl<W: Write> Session<W> {
         }
 
         self.noted_contact = Instant::now();
-        let role = self.image.role.encode();
+        let role = anchor::front_role_pages(&*self.image.device, &self.image.role);
         self.image
             .device
             .write(ROLE_ADDRESS.0, &role)

@@ -292,6 +292,14 @@ pub fn read_role(device: &dyn Device) -> Role {
         .unwrap_or_default()
 }
 
+/// The pages of the front anchor that give `role` to the image on `device`.
+pub fn front_role_pages(device: &dyn Device, role: &Role) -> Vec<u8> {
+    match find_superblock(device) {
+        Ok(superblock) => role.encode_for(superblock.features),
+        Err(_) => role.encode(),
+    }
+}
+
 /// Writes the back anchor's copy of the role. It is written less often than the front one, so it leaves
 /// out what changes with every checkpoint.
 fn write_back_role(device: &dyn Device, role: &Role) -> std::io::Result<()> {
@@ -335,7 +343,7 @@ pub fn may_be_behind(device: &dyn Device) -> bool {
 pub fn write_role(device: &dyn Device, role: &Role) -> Result<()> {
     let failed = || Error::device("write the image's role");
     device
-        .write(ROLE_ADDRESS.0, &role.encode())
+        .write(ROLE_ADDRESS.0, &front_role_pages(device, role))
         .map_err(failed())?;
     write_back_role(device, role).map_err(failed())?;
     device.flush().map_err(failed())
