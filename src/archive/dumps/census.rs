@@ -18,6 +18,8 @@ use crate::{Error, Result};
 pub(crate) struct Backup {
     pub id: DumpId,
     pub volume: VolumeId,
+    /// A volume has this in common with those that were reconstructed from it, and with no other.
+    pub salt: [u8; 16],
     pub is_pruned: bool,
     /// The segment, or why it does not open.
     opened: Result<Source, String>,
@@ -112,6 +114,7 @@ impl Census {
         let backup = Backup {
             id: header.id,
             volume: header.superblock.volume_id,
+            salt: header.superblock.salt,
             is_pruned: is_emptied || self.files.notes.contains(&Note::Pruned(header.id)),
             opened,
         };

@@ -122,8 +122,29 @@ fn volumes_named(census: &Census, names: &[String]) -> Result<BTreeSet<VolumeId>
     Ok(volumes)
 }
 
+/// Refuses a place in which the backups of one volume would push out those of another. Release 1
+/// cannot tell whose a segment of version 2 is, so it adds any volume's backup to such a place.
+fn require_one_volume(census: &Census, options: &PruneOptions) -> Result<()> {
+    let mut judged = (census.backups.values())
+        .filter(|backup| !backup.is_pruned && !options.drop.contains(&backup.id.number));
+    let Some(first) = judged.next() else {
+        return Ok(());
+    };
+    let Some(stranger) = judged.find(|backup| backup.salt != first.salt) else {
+        return Ok(());
+    };
+
+    let reason = format!(
+        "segments {} and {} are backups of different volumes; move the segments of one volume to \
+         a folder of their own",
+        first.id.number, stranger.id.number
+    );
+    Err(Error::refused(libc::EINVAL, reason))
+}
+
 /// Says for each backup that is not pruned yet why it is kept, oldest first.
 fn judge(census: &Census, options: &PruneOptions) -> Result<Vec<JudgedBackup>> {
+    require_one_volume(census, options)?;
     for &number in &options.drop {
         if !census.backups.contains_key(&number) && !census.files.is_gone(number) {
             let reason = format!("segment {number} is no backup; varvefs backups list shows them");
