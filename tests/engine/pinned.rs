@@ -13,8 +13,8 @@ fn work_in_progress_keeps_its_bytes() {
         "secret+atomal".parse().unwrap(),
     );
     assert_eq!(
-        encode(&[Job::Empty, Job::Reclassify { from, to }]),
-        [0, 1, 1, 11]
+        encode(&[Job::Empty, Job::Reclassify { from, to }, Job::BecomeRoot]),
+        [0, 1, 1, 11, 2]
     );
     let resetting = Rollback::Resetting {
         target: Epoch(7),

@@ -87,21 +87,3 @@ fn a_volume_with_aegis_goes_through_everything() {
 fn a_volume_with_xchacha_goes_through_everything() {
     goes_through_everything("xchacha20-poly1305");
 }
-
-#[test]
-fn the_golden_volume_and_dumps_with_aegis_stay_whole_and_can_be_built_on() {
-    let scratch = Scratch::new();
-    let packed = include_bytes!("../golden/2/aegis/v.img.zst");
-    let image = zstd::decode_all(&packed[..]).unwrap();
-    std::fs::write(scratch.path("v.img"), image).unwrap();
-
-    let dumps = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/golden/2/aegis/dumps");
-    scratch.sh(&format!(
-        "cp -r {dumps:?} .; echo 'open sesame' > key; echo 'second key' > second
-         varvefs extract {WITH_KEY} dumps old; seq 2000 | cmp - old/filed/numbers
-         varvefs mount --passphrase-file second v.img m; seq 2000 | cmp - m/filed/numbers
-         echo more > m/new; varvefs backup m dumps; varvefs umount m
-         varvefs verify {WITH_KEY} dumps; fsck-varvefs -n {WITH_KEY} v.img"
-    ));
-    assert_eq!(cipher_of(&scratch, "v.img"), "aegis-256x2");
-}

@@ -3,6 +3,8 @@
 //! Each image, backup and stream has a `.txt` with what it must read as. For a new one the test fails, and says where
 //! it has put what it read. No released file there ever changes.
 
+mod features;
+
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
 
@@ -315,21 +317,19 @@ fn the_images_of_version_1_stay_whole() {
     assert_eq!(wrong, [const { None }; 4]);
 }
 
+/// Counts the commits after the checkpoint, in the JSON of `inspect --all`.
+fn commits_in_tail(inspected: &serde_json::Value) -> usize {
+    let is_in_tail = |entry: &&serde_json::Value| {
+        entry["kind"] == "commit" && entry["checkpoint"] == inspected["checkpoint"]["sequence"]
+    };
+    let entries = inspected["summaries"].as_array().unwrap();
+    entries.iter().filter(is_in_tail).count()
+}
+
 #[test]
 fn the_crashed_image_has_commits_to_roll_forward() {
     let found = unpack("crashed.img").json("varvefs inspect --json --all v.img");
-    let is_in_tail = |entry: &&serde_json::Value| {
-        entry["kind"] == "commit" && entry["checkpoint"] == found["checkpoint"]["sequence"]
-    };
-    assert_eq!(
-        found["summaries"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .filter(is_in_tail)
-            .count(),
-        3
-    );
+    assert_eq!(commits_in_tail(&found), 3);
 }
 
 #[test]

@@ -70,24 +70,3 @@ fn tune_and_scrub_give_parity_to_a_volume_that_has_none() {
     scratch.sh("varvefs mount v.img m; cmp copy m/f");
     scratch.finish();
 }
-
-#[test]
-fn the_golden_volume_is_whole_and_its_parity_still_mends_it() {
-    let scratch = Scratch::new();
-    let packed = include_bytes!("../golden/2/volumes/parity.img.zst");
-    let mut image = zstd::decode_all(&packed[..]).unwrap();
-    std::fs::write(scratch.path("v.img"), &image).unwrap();
-    scratch.sh("fsck-varvefs -n v.img");
-
-    for text in ["a long file", "the last small file"] {
-        let page = memchr::memmem::find(&image, text.as_bytes()).unwrap() / 4096 * 4096;
-        image[page..page + 4096].fill(0);
-    }
-    std::fs::write(scratch.path("v.img"), &image).unwrap();
-
-    scratch.sh("varvefs mount v.img m; echo more > m/new");
-    let large = std::fs::read(scratch.path("m/large")).unwrap();
-    assert!(large == "a long file\n".repeat(25_000).as_bytes());
-    assert_eq!(scratch.sh("cat m/small"), "the last small file");
-    scratch.finish();
-}

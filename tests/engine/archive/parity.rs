@@ -385,28 +385,6 @@ fn golden(name: &str) -> Folder {
 }
 
 #[test]
-fn the_golden_dumps_of_version_2_are_read_and_mended() {
-    let folder = golden("2/dumps");
-    let mut originals = Vec::new();
-    for number in [1, 2] {
-        let mut bytes = fs::read(folder.segment(number)).unwrap();
-        originals.push(bytes.clone());
-        bytes[..4 * PAGE].fill(0);
-        fs::write(folder.segment(number), bytes).unwrap();
-    }
-
-    // `tests/golden/2/make-dumps` has written this with `seq`.
-    let expected: String = (1..=20_000).map(|line| format!("{line}\n")).collect();
-    let (_, volume) = folder.reconstruct(None, 32);
-    assert!(content_at(&volume, "filed/numbers") == expected.as_bytes());
-    let id = folder.dumps().stored().unwrap()[0].id;
-    assert!(retrieved_texts(&volume, id, &from(folder.dumps()))["numbers"] == expected);
-
-    assert_eq!(folder.dumps().repair(&|_, _| ()).unwrap().repaired.len(), 2);
-    assert!([1, 2].map(|number| fs::read(folder.segment(number)).unwrap()) == *originals);
-}
-
-#[test]
 fn a_repair_checks_the_segments_of_release_1_and_never_rewrites_them() {
     let folder = golden("1/plain");
     let mut bytes = fs::read(folder.segment(2)).unwrap();
