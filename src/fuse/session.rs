@@ -1,6 +1,7 @@
 //! A mount from its start to its end.
 
 use std::fs::File;
+use std::io::ErrorKind;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
@@ -71,7 +72,15 @@ fn watch_image(volume: &Volume) {
 }
 
 pub(super) fn cannot_mount(error: std::io::Error) -> Error {
-    let cause = error.to_string().trim().replace('\n', "; ");
+    let may_open_device = || File::options().read(true).write(true).open(DEVICE).is_ok();
+    let cause = match error.kind() {
+        // The mount point has been found already, so this is the helper that a user needs.
+        ErrorKind::NotFound => "fusermount3 is missing; install the package fuse3".into(),
+        ErrorKind::PermissionDenied if !may_open_device() => {
+            format!("you may not open {DEVICE}; have root run chmod 666 {DEVICE}")
+        }
+        _ => error.to_string().trim().replace('\n', "; "),
+    };
     Error::refused(libc::EIO, format!("cannot mount on it: {cause}"))
 }
 

@@ -18,3 +18,12 @@ as "$user" varvefs mount v.img m
 is mine as "$user" cat m/.varve/snapshots/s/f
 as "$user" varvefs umount m
 as "$user" fsck-varvefs -n v.img
+
+# Without the package fuse3 root can still mount, and a user is told what to install.
+overlay /usr/bin
+rm -f /usr/bin/fusermount*
+refused "fuse3" as "$user" varvefs mount v.img m
+varvefs mount --create 32M root.img m
+varvefs umount m
+chmod 600 /dev/fuse
+refused "/dev/fuse" as "$user" varvefs mount v.img m
