@@ -149,7 +149,7 @@ fn commands(page: &str) -> String {
         .skip(1)
         .flat_map(|block| block.split("```").next().unwrap().lines());
     lines
-        .filter(|line| !line.starts_with("cargo "))
+        .filter(|line| !line.starts_with("cargo ") && *line != "tests/run")
         .collect::<Vec<_>>()
         .join("\n")
 }
