@@ -173,6 +173,26 @@ fn a_diff_shows_no_change_that_is_made_between_its_steps() {
 }
 
 #[test]
+fn fsck_does_not_count_the_hidden_snapshot_that_a_crash_leaves() {
+    let (disk, volume) = fresh(32);
+    change_a_little(&volume);
+
+    let job = volume.start_job("diff");
+    let other = volume.clone();
+    let crashed = Arc::new(std::sync::OnceLock::new());
+    let copy = crashed.clone();
+    job.observe_steps(move || {
+        if has_transient_snapshot(&other) {
+            other.sync().unwrap();
+            copy.get_or_init(|| disk.copy());
+        }
+    });
+    diff(&job, "s", None).unwrap();
+
+    assert_eq!(fsck(crashed.get().unwrap()).snapshots, 1);
+}
+
+#[test]
 fn a_diff_fails_if_its_snapshot_is_deleted_meanwhile() {
     let (_, volume) = fresh(32);
     change_a_little(&volume);

@@ -340,7 +340,8 @@ pub struct Report {
 impl Report {
     pub(super) fn count(&mut self, store: &Store) {
         self.files = store.roots().inode_count.saturating_sub(1);
-        self.snapshots = store.catalog().snapshots().len();
+        let snapshots = store.catalog().snapshots().values();
+        self.snapshots = snapshots.filter(|own| !own.is_transient()).count();
         self.live_bytes = store.log().space().live_bytes();
     }
 }
