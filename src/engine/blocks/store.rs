@@ -167,7 +167,12 @@ impl Blocks {
     fn load_node(&self, id: BlockId) -> Result<NodeRef<'_>> {
         let label = self.label(id)?;
         let location = label.location.ok_or(Damage::Unlabelled(id))?;
-        let node = Node::decode(label.kind, &self.log.read(location)?)?;
+        let read = self.log.read(location);
+        if read.as_ref().is_err_and(|error| error.is_unreadable()) {
+            let incidents = self.log.reader().incidents();
+            incidents.with_news(|news| news.lost.insert(id));
+        }
+        let node = Node::decode(label.kind, &read?)?;
 
         let node = self.nodes.insert_loaded(id, node);
         if has_purge_class_content(&label) {
