@@ -86,6 +86,8 @@ pub trait Device: Send + Sync {
 /// A second copy of a device. While it is caught up, a flush of the device waits for it too.
 pub trait Standby {
     fn status(&self) -> StandbyStatus;
+    /// Ends the warning of damage that a catch-up has met, once a scrub has recorded what is left.
+    fn end_warning(&self);
     /// Whether an fsync must fail while the standby is not caught up.
     fn is_required(&self) -> bool;
     /// Returns whether the standby is caught up, after waiting a while for one that is catching up.

@@ -444,6 +444,12 @@ impl Standby for Mirror {
         }
     }
 
+    fn end_warning(&self) {
+        let mut health = self.health.lock();
+        health.has_mended = false;
+        health.has_sent_damage = false;
+    }
+
     fn is_required(&self) -> bool {
         self.is_required
     }

@@ -130,6 +130,9 @@ pub(crate) fn scrub(
     if let Err(error) = health::record_scrub(volume, lost.copied().collect(), marks) {
         log::warn!("cannot record the scrub: {error}");
     }
+    if let Some(standby) = volume.standby() {
+        standby.end_warning();
+    }
     Ok(report)
 }
 
