@@ -88,12 +88,22 @@ pub fn misused(error: &clap::Error, failure_code: u8) -> ExitCode {
     }
 }
 
+/// Whether a character could end a line, command a terminal or reorder the text around it.
+pub fn is_control(letter: char) -> bool {
+    let is_separator = matches!(letter, '\u{2028}' | '\u{2029}');
+    let is_bidi_control = matches!(
+        letter,
+        '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}'
+    );
+    letter.is_control() || is_separator || is_bidi_control
+}
+
 /// Spells out control characters. A message may quote what an image, a dump or a peer says, which
 /// must not control the terminal.
 pub fn printable(message: &str) -> String {
     let mut text = String::new();
     for letter in message.chars() {
-        if letter.is_control() {
+        if is_control(letter) {
             text.extend(letter.escape_default());
         } else {
             text.push(letter);
@@ -107,7 +117,7 @@ pub fn escape(name: impl AsRef<OsStr>) -> String {
     let mut text = String::new();
     for chunk in name.as_ref().as_bytes().utf8_chunks() {
         for letter in chunk.valid().chars() {
-            if letter.is_control() || letter == '\\' {
+            if is_control(letter) || letter == '\\' {
                 text.extend(letter.escape_default())
             } else {
                 text.push(letter)
