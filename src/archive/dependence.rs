@@ -40,6 +40,9 @@ pub struct OnlyInDumps {
     pub incomplete: bool,
 }
 
+/// Is shown each missing file that is counted, under the volume's lock.
+pub(super) type Visit<'a> = &'a mut dyn FnMut(&Reader<'_>, &Inode, InodeNumber) -> Result<()>;
+
 /// Which missing files count.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Missing {
@@ -77,15 +80,16 @@ fn has_unloaded_file(archive: Archive<'_>, epoch: Epoch) -> Result<bool> {
 /// The search for the missing files that snapshots have and the live tree has not. It reads each
 /// block of their inode maps once, and none that the live tree has too.
 #[derive(Default)]
-struct OwnMissing {
+struct OwnMissing<'a> {
     /// Whether there is such a file under each block that has been read.
     verdicts: FxHashMap<BlockId, bool>,
     /// The files, each as its number and its change counter.
     files: FxHashSet<(InodeNumber, u64)>,
     bytes: u64,
+    visit: Option<Visit<'a>>,
 }
 
-impl OwnMissing {
+impl OwnMissing<'_> {
     fn is_in_snapshot(&mut self, archive: Archive<'_>, epoch: Epoch) -> Result<bool> {
         let height = archive.read(|tx| tx.inode_map(Some(epoch)))?.height;
         self.is_in_subtree(archive, epoch, height, 0)
@@ -134,9 +138,10 @@ impl OwnMissing {
         let slots = *tx.inode_block(block)?;
         let mut has_found = false;
         for (slot, then) in slots.into_iter().enumerate() {
-            let Some(Inode { attributes, .. }) = then.filter(is_missing) else {
+            let Some(inode) = then.filter(is_missing) else {
                 continue;
             };
+            let attributes = inode.attributes;
             let number = inode_number(leaf, slot);
             let now = tx.find(FileId::live(number))?.filter(is_missing);
             if now.is_some_and(|now| now.attributes.changes == attributes.changes) {
@@ -146,6 +151,9 @@ impl OwnMissing {
             has_found = true;
             if self.files.insert((number, attributes.changes)) {
                 self.bytes = self.bytes.saturating_add(attributes.size_bytes);
+                if let Some(visit) = &mut self.visit {
+                    visit(tx, &inode, number)?;
+                }
             }
         }
         Ok(has_found)
@@ -184,6 +192,7 @@ fn count_step(
     tx: &Reader<'_>,
     mut from: InodeNumber,
     counts: &mut OnlyInDumps,
+    visit: Visit<'_>,
 ) -> Result<Option<InodeNumber>> {
     let map = tx.inode_map(None)?;
     for _ in 0..INODES_PER_STEP {
@@ -196,6 +205,7 @@ fn count_step(
         if !is_missing(&inode) {
             continue;
         }
+        visit(tx, &inode, number)?;
 
         let (files, bytes) = if inode.attributes.has(Attributes::OFFLOADED) {
             (&mut counts.offloaded_files, &mut counts.offloaded_bytes)
@@ -208,7 +218,11 @@ fn count_step(
     Ok(Some(from))
 }
 
-fn count_into(mut archive: Archive<'_>, counts: &mut OnlyInDumps) -> Result<()> {
+pub(super) fn count_into(
+    mut archive: Archive<'_>,
+    counts: &mut OnlyInDumps,
+    visit: Visit<'_>,
+) -> Result<()> {
     let registry = FileId::live(InodeNumber::REGISTRY);
     archive.scan_in_steps(registry, Family::CLEARED.all(), |_, _| {
         counts.cleared_cifs += 1;
@@ -220,10 +234,13 @@ fn count_into(mut archive: Archive<'_>, counts: &mut OnlyInDumps) -> Result<()> 
 
     let mut from = Some(InodeNumber::ROOT);
     while let Some(first) = from {
-        from = archive.read(|tx| count_step(tx, first, counts))?;
+        from = archive.read(|tx| count_step(tx, first, counts, visit))?;
     }
 
-    let mut own = OwnMissing::default();
+    let mut own = OwnMissing {
+        visit: Some(visit),
+        ..OwnMissing::default()
+    };
     counts.snapshots = snapshots_where(archive, |epoch| {
         Ok(own.is_in_snapshot(archive, epoch)? || has_unloaded_file(archive, epoch)?)
     })?;
@@ -236,7 +253,7 @@ impl Archive<'_> {
     /// Counts what only the dumps have. On a volume that has a backup it looks at every inode.
     pub fn only_in_dumps(self) -> Result<OnlyInDumps> {
         let mut counts = OnlyInDumps::default();
-        match count_into(self, &mut counts) {
+        match count_into(self, &mut counts, &mut |_, _, _| Ok(())) {
             Err(error) if error.is_unreadable() => counts.incomplete = true,
             outcome => outcome?,
         }

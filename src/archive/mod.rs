@@ -20,6 +20,7 @@ mod loading;
 mod moment;
 mod offload;
 mod places;
+mod reach;
 mod reconstruct;
 mod reliance;
 mod reload;

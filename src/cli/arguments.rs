@@ -7,29 +7,33 @@ use clap::{Args, Parser, Subcommand};
 use super::consent::Consent;
 use super::{
     archive, backups, expunge, extract, inspect, jobs, keys, records, scrub, security, standby,
-    thresholds, unmounting,
+    status, thresholds, unmounting,
 };
 use crate::fuse::KNOWN_OPTIONS;
 use crate::size::parse_size;
 
-/// Mounts and manages varvefs volumes.
+/// The help of a command lists its own flags first.
+const GLOBAL_FLAGS_ORDER: usize = 100;
+
+/// A filesystem in one file, with checksums, snapshots, backups and encryption.
 #[derive(Debug, Parser)]
 #[command(
     name = "varvefs",
     version,
-    after_help = "Example:\n  varvefs mount --create 4G vault.img vault"
+    after_help = "Example:\n  varvefs mount --create 4G vault.img vault\n  varvefs snapshot create vault monday\n  \
+    varvefs backup vault /media/usb/vault\n  varvefs status vault\n  varvefs umount vault"
 )]
 pub struct Arguments {
     /// Report as JSON
-    #[arg(long, global = true)]
+    #[arg(long, global = true, display_order = GLOBAL_FLAGS_ORDER)]
     pub json: bool,
-    /// The passphrase of an encrypted image, in place of a prompt
-    #[arg(long, global = true, value_name = "FILE")]
+    /// Read the passphrase from this file
+    #[arg(long, global = true, display_order = GLOBAL_FLAGS_ORDER, value_name = "FILE")]
     pub passphrase_file: Option<PathBuf>,
-    /// A shell command that prints the passphrase, in place of a prompt
+    /// Get the passphrase from this shell command
     #[arg(
         long,
-        global = true,
+        global = true, display_order = GLOBAL_FLAGS_ORDER,
         value_name = "COMMAND",
         conflicts_with = "passphrase_file"
     )]
@@ -42,29 +46,21 @@ pub struct Arguments {
 pub enum Action {
     /// Mount a volume, and return when it is usable
     #[command(
-        after_help = "Example:\n  varvefs mount -o noatime,cache=512M vault.img vault\n  varvefs mount -o remount,ro vault"
+        after_help = "Example:\n  varvefs mount --create 4G vault.img vault\n  varvefs mount -o noatime,cache=512M vault.img vault\n  varvefs mount -o remount,ro vault"
     )]
     Mount(Mount),
-    /// Unmount, and return when all is durable and the image is released
+    /// Unmount a volume, and return when all changes are on the disk and the image is released
     #[command(alias = "unmount", after_help = "Example:\n  varvefs umount vault")]
     Umount(unmounting::Arguments),
-    /// Make all changes durable, which sync(1) cannot do on FUSE
+    /// Write all changes to the disk now; sync(1) does not reach a FUSE filesystem
     #[command(after_help = "Example:\n  varvefs sync vault")]
     Sync {
         /// The mount point
         #[arg(value_name = "DIR")]
         directory: PathBuf,
     },
-    /// Show a volume's space and state
-    #[command(after_help = "Example:\n  varvefs status vault --map")]
-    Status {
-        /// Also draw the segments by how full they are
-        #[arg(long)]
-        map: bool,
-        /// The mount point, or an image that is not mounted
-        #[arg(value_name = "DIR|IMAGE")]
-        target: PathBuf,
-    },
+    /// Show whether a volume is healthy and how full it is, or check it for cron or Prometheus
+    Status(status::Arguments),
     /// Print the id and the label of a volume, in the form that udev imports
     #[command(after_help = "Example:\n  varvefs probe /dev/sdb1")]
     Probe {
@@ -79,41 +75,41 @@ pub enum Action {
         after_help = "Example:\n  varvefs extract vault.img copy\n  varvefs extract /media/usb/vault copy --path letters/first"
     )]
     Extract(extract::Arguments),
-    /// List each state that a path has had, with where it is kept
+    /// List the earlier states of a file or a directory, and where each is kept
     #[command(after_help = "Example:\n  varvefs history vault/notes --backups")]
     History(super::history::Arguments),
-    /// Reclaim all that can be, hand it back to the host, and wait
+    /// Reclaim all dead space now, and give it back to the disk under the image
     #[command(after_help = "Example:\n  varvefs clean vault")]
     Clean {
         /// The mount point, or an image that is not mounted
         #[arg(value_name = "DIR|IMAGE")]
         target: PathBuf,
     },
-    /// Verify every block, mend what can be mended, and name the damaged files
+    /// Check every block, mend what can be mended, and name the damaged files
     #[command(after_help = "Example:\n  varvefs scrub vault --from /mnt/usb/dumps")]
     Scrub(scrub::Arguments),
     /// List the long commands that are running, with their progress, or cancel one
     #[command(after_help = "Example:\n  varvefs jobs vault --cancel 3")]
     Jobs(jobs::Arguments),
-    /// Change the parity, the label or the compression of a volume
+    /// Change the parity, the label, the compression or the owner of a volume
     Tune(super::tune::Arguments),
-    /// Make a volume larger
+    /// Make a volume larger; it cannot shrink again
     #[command(after_help = "Example:\n  varvefs grow vault 8G")]
     Grow {
         /// The mount point, or an image that is not mounted
         #[arg(value_name = "DIR|IMAGE")]
         target: PathBuf,
-        /// The new size
+        /// The new size of the whole volume, such as 8G
         #[arg(value_parser = parse_size)]
         size: u64,
     },
-    /// Keep, compare and return to earlier states of the volume
+    /// Take, list, compare and delete snapshots, schedule them, or roll back to one
     #[command(
         subcommand,
         after_help = "Example:\n  varvefs snapshot create vault monday && ls vault/.varve/snapshots/monday"
     )]
     Snapshot(Snapshot),
-    /// Bring a file, a folder or the whole tree back as it was, in one atomic step
+    /// Bring a file or a directory back from a snapshot or a backup, in one atomic step
     #[command(
         after_help = "Example:\n  varvefs restore vault/letters --snapshot monday --to vault/letters.old\n  varvefs restore vault/letters/first --from /media/usb/vault\n  varvefs restore vault/letters --at 2d"
     )]
@@ -142,22 +138,22 @@ pub enum Action {
         #[arg(value_name = "DIR|IMAGE")]
         target: PathBuf,
     },
-    /// Warn when the free space runs low
+    /// Set or wait for warnings that the free space is running low
     #[command(
         subcommand,
         after_help = "Example:\n  varvefs thresholds set vault --warning 20%"
     )]
     Thresholds(thresholds::Action),
-    /// Set and list what each user may read
+    /// Set and list the security profiles that each user may read
     #[command(
         subcommand,
         after_help = "Example:\n  varvefs clearance set vault 1001 secret"
     )]
     Clearance(security::ClearanceAction),
-    /// Wait until all freed purge-class space has been overwritten, or overwrite all dead space
+    /// Wait until deleted purge-class data has been overwritten, or with --all overwrite all dead space
     #[command(after_help = "Example:\n  varvefs purge vault")]
     Purge(expunge::Purge),
-    /// Remove files or CIFs from the live tree and from every snapshot and version, and purge them
+    /// Erase files or CIFs for good: remove them from every snapshot and version too, and overwrite their space
     #[command(after_help = "Example:\n  varvefs expunge vault/leaked.txt")]
     Expunge(expunge::Expunge),
     #[command(flatten)]
@@ -180,7 +176,7 @@ pub enum Action {
         after_help = "Example:\n  varvefs key add vault.img --recovery"
     )]
     Key(keys::Action),
-    /// Print the script that makes a shell complete the three programs' arguments
+    /// Print the completion script of varvefs, mkfs-varvefs and fsck-varvefs for a shell
     #[command(after_help = "Example:\n  source <(varvefs completions bash)")]
     Completions {
         /// The shell
@@ -190,13 +186,13 @@ pub enum Action {
 
 #[derive(Debug, Args)]
 pub struct Mount {
-    /// Make the image, at this size, and the mount point if they are missing
+    /// If the image does not exist, make a volume of this size, such as 4G; also make the mount point
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub create: Option<u64>,
     /// Stay in the foreground, and log to standard error
     #[arg(short, long)]
     pub foreground: bool,
-    /// Keep a second copy, through a command such as 'ssh backup varvefs standby vault.img'
+    /// Keep a standby copy up to date through this command, such as 'ssh backup varvefs standby vault.img'
     #[arg(long, value_name = "COMMAND")]
     pub standby: Option<std::ffi::OsString>,
     /// Mount options, such as ro, remount, allow_other, noatime, idle=MINUTES, cache=SIZE and log=FILE
@@ -204,7 +200,7 @@ pub struct Mount {
     pub options: Vec<String>,
     /// An image file or a block device
     pub image: PathBuf,
-    /// The mount point. With -o remount it can be given alone
+    /// The mount point; with -o remount, give it without the image
     #[arg(value_name = "DIR")]
     pub directory: Option<PathBuf>,
 }
@@ -214,7 +210,7 @@ pub enum Snapshot {
     /// Take a snapshot of the whole volume
     #[command(after_help = "Example:\n  varvefs snapshot create vault monday")]
     Create(NamedSnapshot),
-    /// Delete a snapshot; what only it held comes back
+    /// Delete a snapshot, and free the space that only it holds
     #[command(after_help = "Example:\n  varvefs snapshot delete vault monday")]
     Delete {
         #[command(flatten)]
@@ -222,7 +218,7 @@ pub enum Snapshot {
         #[command(flatten)]
         consent: Consent,
     },
-    /// List the snapshots, with the space that each alone holds
+    /// List the snapshots, with the space that deleting each one would free
     #[command(after_help = "Example:\n  varvefs snapshot list vault")]
     List {
         /// The mount point, or an image that is not mounted
@@ -234,16 +230,16 @@ pub enum Snapshot {
     Diff {
         #[command(flatten)]
         from: NamedSnapshot,
-        /// The snapshot to compare with, in place of the live tree
+        /// Another snapshot to compare with [default: the files as they are now]
         #[arg(value_name = "OTHER")]
         to: Option<String>,
     },
-    /// Return an unmounted image to a snapshot, discarding all that came after it
+    /// Return an unmounted image to a snapshot, and discard all later changes and snapshots
     #[command(after_help = "Example:\n  varvefs snapshot rollback vault.img monday")]
     Rollback {
         /// An image that is not mounted
         image: PathBuf,
-        /// The snapshot
+        /// The name of the snapshot
         name: String,
         #[command(flatten)]
         consent: Consent,
@@ -260,7 +256,7 @@ pub struct NamedSnapshot {
     /// The mount point, or an image that is not mounted
     #[arg(value_name = "DIR|IMAGE")]
     pub target: PathBuf,
-    /// The snapshot
+    /// The name of the snapshot
     pub name: String,
 }
 
@@ -269,16 +265,16 @@ pub struct Auto {
     /// The mount point, or an image that is not mounted
     #[arg(value_name = "DIR|IMAGE")]
     pub target: PathBuf,
-    /// Keep one for each of so many hours
+    /// Keep N hourly snapshots
     #[arg(long, value_name = "N")]
     pub hourly: Option<u16>,
-    /// Keep one for each of so many days
+    /// Keep N daily snapshots
     #[arg(long, value_name = "N")]
     pub daily: Option<u16>,
-    /// Keep one for each of so many weeks
+    /// Keep N weekly snapshots
     #[arg(long, value_name = "N")]
     pub weekly: Option<u16>,
-    /// Take no more, and leave those that exist
+    /// Stop taking automatic snapshots, and keep those that exist
     #[arg(long, conflicts_with_all = ["hourly", "daily", "weekly"])]
     pub off: bool,
     #[command(flatten)]

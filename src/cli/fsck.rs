@@ -1,4 +1,4 @@
-//! `fsck-varvefs`.
+//! `fsck-varvefs`, which is also `varvefs fsck`.
 
 use std::collections::HashMap;
 use std::io::IsTerminal;
@@ -6,15 +6,20 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use serde_json::json;
 
 use super::output::{self, About, Bar, Outcome, Output, confirm, escape};
 use super::passphrase;
+use super::programs::Invocation;
+use super::quoting::quote;
 use crate::check::{self, Counts, Finding, Loss, Plan, Report, Severity};
+use crate::counts::count;
 use crate::device::{Access, Device, HostDevice};
 use crate::size::format_size;
 use crate::{Error, Passphrase, Result};
+
+pub(super) const PROGRAM: &str = "fsck-varvefs";
 
 const CLEAN: u8 = 0;
 const REPAIRED: u8 = 1;
@@ -24,16 +29,11 @@ const MISUSED: u8 = 16;
 /// Findings of one sort that are printed before the rest are only counted.
 const MAX_ALIKE: usize = 20;
 
-/// Checks and repairs a varvefs volume that is not mounted.
+/// Check and repair a varvefs volume that is not mounted
 #[derive(Debug, Parser)]
-#[command(
-    name = "fsck-varvefs",
-    version,
-    after_help = "Example:\n  fsck-varvefs -n vault.img\n\n\
-    Exit codes: 0 clean, 1 repaired, 4 damage left, 8 could not check, 16 wrong usage."
-)]
+#[command(name = PROGRAM, version)]
 pub struct Arguments {
-    /// Only check, and say what a repair would give up; never write
+    /// Only check, and say what a repair would lose; never write to the image
     #[arg(short = 'n', group = "mode")]
     no: bool,
     /// Repair everything without asking
@@ -45,10 +45,10 @@ pub struct Arguments {
     /// Check in full even with -p
     #[arg(short = 'f')]
     force: bool,
-    /// The passphrase of an encrypted volume, in place of a prompt
+    /// Read the passphrase from this file
     #[arg(long, value_name = "FILE")]
     passphrase_file: Option<PathBuf>,
-    /// A shell command that prints the passphrase, in place of a prompt
+    /// Get the passphrase from this shell command
     #[arg(long, value_name = "COMMAND", conflicts_with = "passphrase_file")]
     passphrase_command: Option<std::ffi::OsString>,
     /// Report as JSON
@@ -58,14 +58,27 @@ pub struct Arguments {
     image: PathBuf,
 }
 
+/// The command line, with help that calls the command `name`.
+pub(super) fn command(name: &str) -> clap::Command {
+    Arguments::command().after_help(format!(
+        "Example:\n  {name} -n vault.img\n\n\
+        Without -n, -y or -p it asks before a repair on a terminal, and only checks elsewhere.\n\
+        Exit codes: 0 clean, 1 repaired, 4 damage left, 8 could not check, 16 wrong usage."
+    ))
+}
+
 pub fn main() -> ExitCode {
-    let arguments = match Arguments::try_parse() {
+    invoke(&Invocation::of_program(PROGRAM, "fsck.varvefs"))
+}
+
+pub(super) fn invoke(invocation: &Invocation) -> ExitCode {
+    let arguments = match invocation.parse(command(invocation.name)) {
         Ok(arguments) => arguments,
         Err(error) => return output::misused(&error, MISUSED),
     };
-    match run(&arguments) {
+    match run(&arguments, invocation.name) {
         Ok(code) => ExitCode::from(code),
-        Err(failure) => output::finish("fsck-varvefs", Err(failure), FAILED),
+        Err(failure) => output::finish(invocation.name, Err(failure), FAILED),
     }
 }
 
@@ -74,29 +87,26 @@ fn examine(
     passphrase: Option<&Passphrase>,
     is_quick: bool,
 ) -> Result<Report> {
-    let quick = is_quick
-        .then(|| check::check_quickly(device.clone(), passphrase))
-        .transpose()?;
+    if is_quick {
+        let report = check::check_quickly(device.clone(), passphrase)?;
+        if report.findings.is_empty() {
+            return Ok(report);
+        }
+    }
+
     let bar = Bar::default();
-    quick
-        .filter(|report| report.findings.is_empty())
-        .map_or_else(
-            || {
-                check::check(device.clone(), passphrase, &|stage, done, total| {
-                    bar.show(stage, done, total)
-                })
-            },
-            Ok,
-        )
+    check::check(device.clone(), passphrase, &|stage, done, total| {
+        bar.show(stage, done, total)
+    })
 }
 
 fn finding_lines(findings: &[Finding]) -> Vec<String> {
     let mut counts = HashMap::new();
     let mut lines = Vec::new();
     for finding in findings {
-        let count = counts.entry(std::mem::discriminant(finding)).or_insert(0);
-        *count += 1;
-        if *count <= MAX_ALIKE {
+        let alike = counts.entry(std::mem::discriminant(finding)).or_insert(0);
+        *alike += 1;
+        if *alike <= MAX_ALIKE {
             lines.push(finding.to_string());
         }
     }
@@ -121,9 +131,10 @@ fn plan_lines(image: &Path, plan: &Plan) -> Vec<String> {
     let loses_bytes = |loss: &Loss| matches!(loss, Loss::Bytes { .. });
     if plan.losses().iter().any(loses_bytes) {
         lines.push(format!(
-            "a backup or a copy of the image may still have those bytes: run `varvefs scrub {} --from DUMPS|IMAGE`, \
-             best before the repair. After it, any write, chmod or rename of a file rules that out",
-            escape(image)
+            "a backup or a copy of the image may still have those bytes: run `varvefs scrub {} --from DUMPS|IMAGE` \
+             before the repair. After the repair, that works only for files that have not been written to, renamed \
+             or given another mode",
+            quote(image)
         ));
     }
     lines
@@ -209,7 +220,9 @@ fn treat(
     if treatment.needed_bytes.is_none() && is_wanted(arguments, found, &plan) {
         let bar = Bar::default();
         if let Err(error) = plan.apply(&|stage, done, total| bar.show(stage, done, total)) {
-            let reason = format!("the repair stopped, and can be run again: {error}");
+            let reason = format!(
+                "the repair stopped before its end, and it is safe to run it again: {error}"
+            );
             return Err(Error::refused(error.errno(), reason)).about(image);
         }
         drop(bar);
@@ -224,34 +237,42 @@ fn treat(
     Ok(treatment)
 }
 
-/// The exit code, and the same in words.
-fn verdict(image: &Path, found: &Report, treatment: &Treatment) -> (u8, String) {
-    let count = found.findings.len();
-    let image = escape(image);
+/// The exit code, and the same in words. `program` is the name by which this command was called.
+fn verdict(program: &str, image: &Path, found: &Report, treatment: &Treatment) -> (u8, String) {
+    if found.findings.is_empty() {
+        return (CLEAN, "clean".to_owned());
+    }
+    let problems = count(found.findings.len(), "problem");
+    let image = quote(image);
+    let extract = format!("varvefs extract {image} FOLDER");
 
     match (&treatment.afterwards, treatment.needed_bytes) {
-        _ if count == 0 => (CLEAN, "clean".to_owned()),
         (Some(afterwards), _) if afterwards.findings.is_empty() => {
-            (REPAIRED, format!("{count} problems repaired"))
+            (REPAIRED, format!("{problems} repaired"))
         }
-        (Some(afterwards), _) => (
-            UNREPAIRED,
-            format!(
-                "{} problems left after the repair",
-                afterwards.findings.len()
-            ),
-        ),
+        (Some(afterwards), _) => {
+            let left = count(afterwards.findings.len(), "problem");
+            let advice =
+                format!("{left} left after the repair; copy the files out with `{extract}`");
+            (UNREPAIRED, advice)
+        }
         (None, Some(needed_bytes)) => {
             let mebibytes = needed_bytes.div_ceil(1 << 20);
             let advice = format!(
-                "{count} problems; there is no room for all that a repair can save, so nothing was changed. Copy the \
-                 files out with `varvefs extract {image} FOLDER`, or run `varvefs grow {image} {mebibytes}M` and repair again"
+                "{problems}; nothing was changed, since the volume has no room for all that a repair can save. Copy \
+                 the files out with `{extract}`, or run `varvefs grow {image} {mebibytes}M` and then `{program} -y {image}`"
             );
+            (UNREPAIRED, advice)
+        }
+        // No repair could be planned.
+        (None, None) if treatment.counts.is_none() => {
+            let advice = format!("{problems}; try to copy the files out with `{extract}`");
             (UNREPAIRED, advice)
         }
         (None, None) => {
             let advice = format!(
-                "{count} problems; copy the files out with varvefs extract or copy the image, then repair it with fsck-varvefs -y"
+                "{problems}; nothing was changed. Copy the image, or copy the files out with `{extract}`, and then \
+                 repair it with `{program} -y {image}`"
             );
             (UNREPAIRED, advice)
         }
@@ -263,7 +284,7 @@ fn described(findings: &[Finding]) -> Vec<serde_json::Value> {
     findings.iter().map(describe).collect()
 }
 
-fn run(arguments: &Arguments) -> Outcome<u8> {
+fn run(arguments: &Arguments, program: &str) -> Outcome<u8> {
     let image = &arguments.image;
     passphrase::use_file(arguments.passphrase_file.clone());
     passphrase::use_command(arguments.passphrase_command.clone());
@@ -293,15 +314,16 @@ fn run(arguments: &Arguments) -> Outcome<u8> {
         treat(arguments, &device, passphrase.as_ref(), &found)?
     };
 
-    let (code, state) = verdict(image, &found, &treatment);
+    let (code, state) = verdict(program, image, &found, &treatment);
     let left = treatment.afterwards.as_ref().unwrap_or(&found);
     let mut summary = format!("{}: {state}", escape(image));
     // Nothing is known of the contents of a volume that does not open.
     if left.live_bytes > 0 {
         let size = format_size(left.live_bytes);
         summary += &format!(
-            " ({} files, {} snapshots, {size})",
-            left.files, left.snapshots
+            " ({}, {}, {size})",
+            count(left.files, "file"),
+            count(left.snapshots, "snapshot")
         );
     }
     let mut lines = vec![summary];

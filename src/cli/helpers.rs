@@ -39,13 +39,13 @@ struct MountArguments {
     image: PathBuf,
     /// The mount point
     directory: PathBuf,
-    /// The options of varvefs mount
+    /// Mount options, which varvefs mount --help lists
     #[arg(short = 'o', value_name = "OPTIONS")]
     options: Vec<String>,
-    /// Only check the options
+    /// Check the options, and mount nothing
     #[arg(short = 'f')]
     fake: bool,
-    /// Pass over unknown options
+    /// Ignore unknown options
     #[arg(short = 's')]
     sloppy: bool,
     #[command(flatten)]
@@ -62,10 +62,10 @@ struct MountArguments {
 struct UmountArguments {
     /// The mount point
     directory: PathBuf,
-    /// Detach it even if it is busy, and do not wait
+    /// Detach the mount even if it is busy, and do not wait for its last write
     #[arg(short = 'l')]
     lazy: bool,
-    /// Abort the requests in flight, as for a daemon that hangs, and do not wait
+    /// Abort the requests to a daemon that hangs, and do not wait for its last write
     #[arg(short = 'f')]
     force: bool,
     #[arg(short = 'r', hide = true)]

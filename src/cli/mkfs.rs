@@ -1,25 +1,24 @@
-//! `mkfs-varvefs`.
+//! `mkfs-varvefs`, which is also `varvefs mkfs`.
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::builder::PossibleValue;
-use clap::{Parser, ValueEnum};
+use clap::{CommandFactory, Parser, ValueEnum};
 
 use super::output::{self, About, Bar, Outcome, Output, escape};
 use super::passphrase::{self, Source};
+use super::programs::Invocation;
 use crate::size::{format_size, parse_size};
 use crate::{CipherKind, Codec, FormatOptions, Options, Parity, Profile, Volume, folders};
 
-/// Makes a varvefs volume in an image file or on a block device.
+pub(super) const PROGRAM: &str = "mkfs-varvefs";
+
+/// Make a varvefs volume in an image file or on a block device
 #[derive(Debug, Parser)]
-#[command(
-    name = "mkfs-varvefs",
-    version,
-    after_help = "Example:\n  mkfs-varvefs --size 4G --compress zstd vault.img"
-)]
+#[command(name = PROGRAM, version)]
 pub struct Arguments {
-    /// From 32M to 16T [default: the size that the image or device has, or what --from needs]
+    /// The size of the volume, from 32M to 16T [default: the size of the image or device, or what --from needs]
     #[arg(short, long, value_parser = parse_size)]
     size: Option<u64>,
     /// Copy this folder into the volume
@@ -28,13 +27,13 @@ pub struct Arguments {
     /// A name for the volume
     #[arg(short = 'L', long, default_value = "", hide_default_value = true)]
     label: String,
-    /// Overwrite a filesystem or a file that is not empty
+    /// Overwrite the image even if it holds a filesystem or other data
     #[arg(short, long)]
     force: bool,
-    /// How to store file content
+    /// How to compress file content
     #[arg(long, value_enum, default_value_t, ignore_case = true)]
     compress: Codec,
-    /// The part of the space for file content that is parity, from which damage is mended: up to 25%, or off
+    /// How much space goes to parity, from which damaged blocks are mended: up to 25%, or off
     #[arg(long, value_name = "PERCENT", default_value_t)]
     parity: Parity,
     /// Encrypt data, names and metadata under a passphrase
@@ -43,10 +42,10 @@ pub struct Arguments {
     /// The cipher, which cannot be changed later [default: the faster one on this processor]
     #[arg(long, value_enum, requires = "encrypt", ignore_case = true)]
     cipher: Option<CipherKind>,
-    /// The passphrase, in place of a prompt
+    /// Read the new passphrase from this file
     #[arg(long, value_name = "FILE", requires = "encrypt")]
     passphrase_file: Option<PathBuf>,
-    /// A shell command that prints the passphrase, in place of a prompt
+    /// Get the new passphrase from this shell command
     #[arg(
         long,
         requires = "encrypt",
@@ -54,13 +53,13 @@ pub struct Arguments {
         conflicts_with = "passphrase_file"
     )]
     passphrase_command: Option<std::ffi::OsString>,
-    /// A CIF is purge-class when any part of its profile reaches this one's [default: top-secret+atomal+encrypted]
+    /// Always overwrite the deleted data of a CIF whose profile reaches any part of this one [default: top-secret+atomal+encrypted]
     #[arg(long, value_name = "PROFILE")]
     purge_profile: Option<Profile>,
-    /// How often freed purge-class space is overwritten [default: 1]
+    /// How many times that data is overwritten [default: 1]
     #[arg(long, value_name = "N")]
     purge_passes: Option<u8>,
-    /// No CIF above this profile is stored in the archive [default: top-secret+atomal+encrypted]
+    /// The highest profile that varvefs store accepts into the archive [default: top-secret+atomal+encrypted]
     #[arg(long, value_name = "PROFILE")]
     store_profile: Option<Profile>,
     /// Print nothing on success
@@ -69,7 +68,7 @@ pub struct Arguments {
     /// Report as JSON
     #[arg(long)]
     json: bool,
-    /// An image file, which is made sparse, or a block device
+    /// An image file, which takes disk space only as it fills, or a block device
     image: PathBuf,
 }
 
@@ -81,15 +80,29 @@ impl ValueEnum for CipherKind {
     fn to_possible_value(&self) -> Option<PossibleValue> {
         let help = match self {
             Self::Aegis256X2 => "For processors with AES instructions",
-            Self::XChaCha20Poly1305 => "For processors without them, and for release 1",
+            Self::XChaCha20Poly1305 => "For processors without them, and for varvefs 1.0",
         };
         Some(PossibleValue::new(self.name()).help(help))
     }
 }
 
+/// The command line, with help that calls the command `name`.
+pub(super) fn command(name: &str) -> clap::Command {
+    Arguments::command().after_help(format!(
+        "Example:\n  {name} --size 4G --compress zstd vault.img\n  {name} --size 4G --encrypt vault.img"
+    ))
+}
+
 pub fn main() -> ExitCode {
+    invoke(&Invocation::of_program(PROGRAM, "mkfs.varvefs"))
+}
+
+pub(super) fn invoke(invocation: &Invocation) -> ExitCode {
     super::logging::to_terminal();
-    output::finish("mkfs-varvefs", run(Arguments::parse()), 1)
+    match invocation.parse(command(invocation.name)) {
+        Ok(arguments) => output::finish(invocation.name, run(arguments), 1),
+        Err(error) => output::misused(&error, 2),
+    }
 }
 
 fn run(arguments: Arguments) -> Outcome {

@@ -20,8 +20,11 @@ mod losses;
 pub mod mkfs;
 mod mounting;
 mod output;
+mod overview;
 mod passphrase;
 mod probe;
+mod programs;
+mod quoting;
 mod records;
 mod remounting;
 mod restore;
@@ -41,7 +44,7 @@ mod watching;
 
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser};
+use clap::{CommandFactory, FromArgMatches};
 
 use self::arguments::{Action, Arguments};
 use self::output::{Outcome, Output};
@@ -50,20 +53,25 @@ use crate::Status;
 use crate::control::commands::volume::{Clean, ShowDaemon, ShowStatus, SyncVolume};
 use crate::size::format_size;
 
+fn command() -> clap::Command {
+    overview::with_groups(Arguments::command().subcommands(programs::subcommands()))
+}
+
 /// The command lines of the three programs, for their manual pages and completions.
 pub fn programs() -> [clap::Command; 3] {
     [
-        Arguments::command(),
-        mkfs::Arguments::command(),
-        fsck::Arguments::command(),
+        command(),
+        mkfs::command(mkfs::PROGRAM),
+        fsck::command(fsck::PROGRAM),
     ]
 }
 
 pub fn main() -> ExitCode {
-    if let Some(code) = helpers::run_if_called_as_one() {
+    if let Some(code) = helpers::run_if_called_as_one().or_else(programs::run_if_named) {
         return code;
     }
-    let arguments = Arguments::parse();
+    let arguments = Arguments::from_arg_matches(&command().get_matches())
+        .unwrap_or_else(|error| error.format(&mut command()).exit());
     let is_daemon = matches!(
         arguments.action,
         Action::Mount(_) | Action::Backup(backups::Action::Backups(backups::Upkeep::Mount(_)))
@@ -77,18 +85,22 @@ pub fn main() -> ExitCode {
     let output = Output {
         json: arguments.json,
     };
-    let outcome = run(arguments.action, output);
-    let code = output::finish("varvefs", outcome, 1);
+    let code = match run(arguments.action, output) {
+        Ok(code) => code,
+        Err(failure) => output::finish("varvefs", Err(failure), 1),
+    };
     signals::end_if_caught();
     code
 }
 
-fn run(action: Action, output: Output) -> Outcome {
-    match action {
+fn run(action: Action, output: Output) -> Outcome<ExitCode> {
+    let outcome = match action {
+        // Only this command has exit codes of its own.
+        Action::Status(arguments) => return status::run(&arguments, output),
+
         Action::Mount(arguments) => mounting::mount(&arguments),
         Action::Umount(arguments) => unmounting::run(&arguments),
         Action::Sync { directory } => sync(Target(&directory)),
-        Action::Status { target, map } => status::run(Target(&target), map, output),
         Action::Probe { image } => probe::run(&image, output),
         Action::Inspect(arguments) => inspect::run(&arguments, output),
         Action::Extract(arguments) => extract::run(&arguments, output),
@@ -116,7 +128,9 @@ fn run(action: Action, output: Output) -> Outcome {
         Action::Passphrase { image, new } => keys::change_passphrase(&image, new),
         Action::Key(action) => keys::run(action, output),
         Action::Snapshot(action) => snapshots::run(action, output),
-    }
+    };
+    outcome?;
+    Ok(ExitCode::SUCCESS)
 }
 
 fn completions(shell: clap_complete::Shell) -> Outcome {
@@ -146,7 +160,7 @@ fn clean(target: Target<'_>, output: Output) -> Outcome {
         * u64::from(after.segment_bytes);
     let free_bytes = after.capacity.free_bytes;
     let text = format!(
-        "reclaimed {} of segments; {} free",
+        "reclaimed {} of dead space; {} is free",
         format_size(freed_bytes),
         format_size(free_bytes)
     );

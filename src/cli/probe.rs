@@ -49,7 +49,7 @@ fn identify(image: &Path) -> Result<Superblock> {
     }
     if anchor::read_role(&device).phase != Phase::Primary {
         return Err(Error::invalid(
-            "it is a standby's image, whose id and label are its primary's",
+            "it is a standby's image, which has the same id and label as its primary; varvefs status shows them",
         ));
     }
     Ok(superblock)

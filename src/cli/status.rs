@@ -1,289 +1,154 @@
-//! `varvefs status`.
+//! `varvefs status`: a volume's health and state for people, for cron and for Prometheus.
 
+mod backups;
 mod dumps;
+mod facts;
+mod limits;
+mod lines;
+mod map;
+mod problems;
+mod prometheus;
+#[cfg(test)]
+mod tests;
+mod verdict;
 
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::error::ErrorKind;
 use serde::Serialize;
 
-use super::output::{Outcome, Output, escape, local_time, printable, table};
+use self::facts::Facts;
+use self::limits::Limits;
+pub(super) use self::lines::describe_parity;
+use self::verdict::Verdict;
+use super::output::{self, Outcome, Output, escape};
 use super::target::Target;
-use super::thresholds::describe;
-use crate::control::commands::volume::{ShowMap, ShowStatus};
-use crate::engine::describe_unreserved;
-use crate::size::format_size;
+use super::times::parse_interval;
+use crate::Status;
+use crate::control::commands::volume::ShowMap;
 use crate::volume::status::MapCell;
-use crate::{Capacity, Gauge, Health, StandbyState, Status, Thresholds};
 
-const MAP_COLUMNS: usize = 64;
-const EIGHTHS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
+const AFTER_HELP: &str = "\
+Example:
+  varvefs status vault
+  varvefs status vault --check --max-backup-age 2d --min-free 10%
+  varvefs status vault --prometheus > vault.prom
+
+The exit code of --check is 0 if all is well, 2 for wrong usage, and otherwise the sum of:
+   1  it could not tell, as when the volume is not mounted
+   4  damage, or something else that makes reads or writes fail
+   8  a backup is stale or failing
+  16  the standby is lost or behind
+  32  low space";
+
+#[derive(Debug, clap::Args)]
+#[command(
+    group = clap::ArgGroup::new("monitoring").conflicts_with("map"),
+    after_help = AFTER_HELP
+)]
+pub struct Arguments {
+    /// For cron: print only the problems, and tell of them in the exit code
+    #[arg(long, group = "monitoring")]
+    check: bool,
+    /// Print metrics in Prometheus's text format
+    #[arg(long, group = "monitoring")]
+    prometheus: bool,
+    #[command(flatten)]
+    limits: Limits,
+    /// With --check or --prometheus, fail if the daemon has not answered after this long
+    #[arg(
+        long,
+        value_name = "TIME",
+        default_value = "2min",
+        value_parser = parse_interval,
+        requires = "monitoring"
+    )]
+    timeout: u64,
+    /// Also draw how full each segment is
+    #[arg(long)]
+    map: bool,
+    /// The mount point, or an image that is not mounted
+    #[arg(value_name = "DIR|IMAGE")]
+    target: PathBuf,
+}
 
 #[derive(Serialize)]
-struct Report {
+struct Report<'a> {
+    health: &'a Verdict,
     #[serde(flatten)]
-    status: Status,
+    status: &'a Status,
     #[serde(skip_serializing_if = "Option::is_none")]
     map: Option<Vec<MapCell>>,
 }
 
-pub fn run(target: Target<'_>, with_map: bool, output: Output) -> Outcome {
-    let status: Status = target.call(ShowStatus)?;
-    let mut lines = overview(&status);
-
-    let mut map = None;
-    if with_map {
-        let cells: Vec<MapCell> = target.call(ShowMap)?;
-        lines.extend(draw(&cells, status.segment_bytes.into()));
-        map = Some(cells);
-    }
-    output.report(&Report { status, map }, lines)
-}
-
-fn draw(map: &[MapCell], segment_bytes: u64) -> Vec<String> {
-    let mark = |cell: &MapCell| {
-        if cell.free_segments == cell.segments {
-            return '·';
-        }
-        let eighths = cell.live_bytes * 8 / (u64::from(cell.segments) * segment_bytes);
-        EIGHTHS[eighths.min(7) as usize]
-    };
-    let width_bytes = map
-        .first()
-        .map_or(0, |cell| u64::from(cell.segments) * segment_bytes);
-    let legend = format!(
-        "each mark is {}: · free, ▁ to █ an eighth to all of it live",
-        format_size(width_bytes)
-    );
-
-    let mut rows = vec![["segment".into(), legend]];
-    for cells in map.chunks(MAP_COLUMNS) {
-        let marks = cells.iter().map(mark).collect();
-        rows.push([cells[0].first_segment.to_string(), marks]);
+pub fn run(arguments: &Arguments, output: Output) -> Outcome<ExitCode> {
+    if arguments.prometheus && output.json {
+        let reason = "the argument '--prometheus' cannot be used with '--json'\n";
+        let error = clap::Error::raw(ErrorKind::ArgumentConflict, reason);
+        return Ok(output::misused(&error, 2));
     }
 
-    let mut lines = vec![String::new()];
-    lines.extend(table(rows));
-    lines
-}
-
-type Line = (&'static str, String);
-
-/// The volume's parity, and how much of its data has that.
-pub(super) fn describe_parity(status: &Status) -> String {
-    let parity = status.parity;
-    if !parity.is_on() {
-        return "off; varvefs tune --parity 3% turns it on".into();
+    if arguments.check {
+        return check(arguments, output);
     }
-    if status.uncovered_bytes == 0 {
-        return format!("{parity}, over all data");
-    }
-
-    let all_bytes = status.live_bytes + status.snapshot_bytes;
-    let covered_percent = all_bytes.saturating_sub(status.uncovered_bytes) * 100 / all_bytes.max(1);
-    format!(
-        "{parity}, over {covered_percent}% of the data; varvefs scrub brings the other {} under it",
-        format_size(status.uncovered_bytes)
-    )
-}
-
-fn space(status: &Status) -> [Line; 9] {
-    let Capacity {
-        total_bytes,
-        free_bytes,
-        files,
-        ..
-    } = status.capacity;
-    let used_bytes = total_bytes - free_bytes;
-    let freeing = if status.freeing {
-        "; deleted data is still being freed"
+    if arguments.prometheus {
+        export(arguments)?;
     } else {
-        ""
-    };
-    let mut reserved = String::new();
-    if status.reserved_bytes > 0 {
-        reserved = format!(
-            ", of which {} is set aside for files",
-            format_size(status.reserved_bytes)
-        );
+        show(arguments, output)?;
     }
-    let held = format_size(status.snapshot_bytes);
-    let segment = format_size(status.segment_bytes.into());
-
-    [
-        (
-            "size",
-            format!(
-                "{}, of which files can use {}",
-                format_size(status.volume_bytes),
-                format_size(total_bytes)
-            ),
-        ),
-        (
-            "used",
-            format!(
-                "{} ({}%){reserved}",
-                format_size(used_bytes),
-                used_bytes * 100 / total_bytes.max(1)
-            ),
-        ),
-        ("free", format_size(free_bytes)),
-        (
-            "live data",
-            format!("{} in {files} files", format_size(status.live_bytes)),
-        ),
-        (
-            "snapshots",
-            format!("{held} that only the {} snapshots hold", status.snapshots),
-        ),
-        (
-            "archive",
-            format!(
-                "{} of the live data, in intermediate storage",
-                format_size(status.archive_bytes)
-            ),
-        ),
-        (
-            "reclaimable",
-            format!("{}{freeing}", format_size(status.reclaimable_bytes)),
-        ),
-        ("parity", describe_parity(status)),
-        (
-            "segments",
-            format!(
-                "{} of {} free, {segment} each",
-                status.free_segments, status.segments
-            ),
-        ),
-    ]
+    Ok(ExitCode::SUCCESS)
 }
 
-fn damage(health: &Health) -> Vec<Line> {
-    let counts = match (health.mended_blocks, health.lost_blocks) {
-        (0, 0) if health.damaged_files.is_empty() => "none found".into(),
-        (0, 0) => "some files cannot be read in full".into(),
-        (mended, lost) => format!("{mended} blocks mended and {lost} lost so far"),
-    };
-    let last_scrub = health.last_scrub.map_or("never".into(), local_time);
+fn show(arguments: &Arguments, output: Output) -> Outcome {
+    let facts = Facts::gather(&arguments.target)?;
+    let verdict = problems::judge(&facts, &arguments.limits);
+    let mut lines = lines::overview(&facts, &verdict);
 
-    let mut lines = vec![("damage", counts), ("last scrub", last_scrub)];
-    for path in &health.damaged_files {
-        lines.push(("damaged file", escape(path)));
+    let mut report = Report {
+        health: &verdict,
+        status: &facts.status,
+        map: None,
+    };
+    if arguments.map {
+        let cells: Vec<MapCell> = Target(&arguments.target).call(ShowMap)?;
+        lines.extend(map::draw(&cells, facts.status.segment_bytes.into()));
+        report.map = Some(cells);
     }
-    lines
+    output.report(&report, lines)
 }
 
-fn activity(status: &Status) -> [Line; 4] {
-    let read = format_size(status.cleaner_read_bytes);
-    let written = format_size(status.written_bytes);
-    let pending = format_size(status.purge_pending_bytes);
-    let held = format_size(status.purge_held_bytes);
-    let missing = format_size(status.reload_bytes);
-    let rewriting = if status.purge_rewriting {
-        ", and a raise is being rewritten"
-    } else {
-        ""
-    };
-    let reload = match status.reload_files {
-        0 => "nothing to load".into(),
-        files => format!("{missing} in {files} files still to load"),
-    };
-
-    [
-        (
-            "cleaner",
-            format!("has read {read}, beside {written} written in all"),
-        ),
-        (
-            "purge",
-            format!("{pending} pending{rewriting}; snapshots still hold {held}"),
-        ),
-        ("reload", reload),
-        ("standby", standby(status)),
-    ]
+fn gather_unattended(arguments: &Arguments) -> Outcome<Facts> {
+    Facts::gather_unattended(&arguments.target, Duration::from_secs(arguments.timeout))
 }
 
-fn settings(status: &Status) -> Vec<Line> {
-    let purge_class = format!(
-        "from any part of {}, with {} passes",
-        status.purge_profile, status.purge_passes
-    );
-    let encrypted = if status.encrypted { "yes" } else { "no" };
-    let compression = format!("{:?}", status.compression).to_lowercase();
-    let mut lines = vec![
-        ("purge-class", purge_class),
-        ("encrypted", encrypted.to_owned()),
-    ];
-    if let Some(cipher) = status.cipher {
-        lines.push(("cipher", cipher.to_string()));
-    }
-    lines.push(("compression", compression));
+fn check(arguments: &Arguments, output: Output) -> Outcome<ExitCode> {
+    let facts = gather_unattended(arguments)?;
+    let verdict = problems::judge(&facts, &arguments.limits);
 
-    let gauges = [
-        (Gauge::Free, status.thresholds),
-        (Gauge::Archive, status.archive_thresholds),
-    ];
-    for (gauge, thresholds) in gauges {
-        if thresholds != Thresholds::default() {
-            lines.push(("thresholds", describe(gauge, thresholds)));
+    let target = escape(&arguments.target);
+    let problems = verdict.problems.iter();
+    let lines = problems.map(|problem| format!("{target}: {problem}"));
+    let report = Report {
+        health: &verdict,
+        status: &facts.status,
+        map: None,
+    };
+    output.report(&report, lines)?;
+    Ok(ExitCode::from(verdict.check_code))
+}
+
+fn export(arguments: &Arguments) -> Outcome {
+    match gather_unattended(arguments) {
+        Ok(facts) => {
+            let verdict = problems::judge(&facts, &arguments.limits);
+            Output::say(prometheus::metrics(&arguments.target, &facts, &verdict))
         }
-    }
-    for path in &status.unrecoverable {
-        lines.push(("unrecoverable", escape(path)));
-    }
-    lines
-}
-
-fn overview(status: &Status) -> Vec<String> {
-    let state = match (status.failed, status.read_only) {
-        (true, _) => "stopped by a failure, and read-only; see the log",
-        (false, true) => "read-only",
-        (false, false) => "writable",
-    };
-    let heading = [
-        ("volume", format!("{} {}", status.id, escape(&status.label))),
-        ("state", state.to_owned()),
-    ];
-    let trouble = status.image_trouble.as_deref().map(printable);
-    let unreserved = (status.unreserved_bytes > 0)
-        .then(|| ("unreserved", describe_unreserved(status.unreserved_bytes)));
-    let lines = heading
-        .into_iter()
-        .chain(trouble.map(|text| ("image", text)))
-        .chain(space(status))
-        .chain(unreserved)
-        .chain(damage(&status.health))
-        .chain(activity(status))
-        .chain(dumps::describe(status))
-        .chain(settings(status));
-    table(lines.map(|(name, value)| [name.to_owned(), value]))
-}
-
-fn standby(status: &Status) -> String {
-    let Some(standby) = &status.standby else {
-        let role = if status.is_standby {
-            "this image is one,"
-        } else {
-            "none; this is a primary"
-        };
-        return format!("{role} of generation {}", status.generation);
-    };
-
-    let lag = format_size(standby.lag_bytes);
-    match standby.state {
-        StandbyState::CaughtUp => format!("caught up; {lag} not yet flushed there"),
-        StandbyState::CatchingUp => {
-            format!(
-                "catching up; {} left to compare",
-                format_size(standby.catch_up_bytes)
-            )
-        }
-        StandbyState::Lost => {
-            let silence = standby
-                .silent_seconds
-                .map(|seconds| format!(", last heard {seconds} s ago"))
-                .unwrap_or_default();
-            format!(
-                "lost and {lag} behind{silence}: {}",
-                escape(standby.problem.as_deref().unwrap_or("not connected"))
-            )
+        Err(failure) => {
+            // An alert needs a sample, and the last good ones must not stay in its place.
+            Output::say(prometheus::down(&arguments.target))?;
+            Err(failure)
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use super::output::{Outcome, Output};
+use super::quoting::quote;
 use super::security::uid_of;
 use super::status::describe_parity;
 use super::target::Target;
@@ -19,16 +20,16 @@ pub struct Arguments {
     /// The mount point, or an image that is not mounted
     #[arg(value_name = "DIR|IMAGE")]
     target: PathBuf,
-    /// The parity of new file content: up to 25%, or off. Once a volume has had parity, varvefs 1.0 refuses it
+    /// How much parity new data gets: up to 25%, or off. varvefs 1.0 cannot open a volume that has had parity
     #[arg(long, value_name = "PERCENT", group = "settings")]
     parity: Option<Parity>,
-    /// A name for the volume
+    /// A new name for the volume
     #[arg(short = 'L', long, group = "settings")]
     label: Option<String>,
-    /// How to store new file content
+    /// How to compress new data; existing data stays as it is
     #[arg(long, value_enum, ignore_case = true, group = "settings")]
     compress: Option<Codec>,
-    /// Hand an image to this user or uid, with all of its owner's files. varvefs 1.0 then refuses it
+    /// Give an unmounted image, with its owner's files, to this user or uid. varvefs 1.0 then cannot open it
     #[arg(long, value_name = "USER", group = "settings")]
     owner: Option<String>,
 }
@@ -52,7 +53,10 @@ pub fn run(arguments: Arguments, output: Output) -> Outcome {
         None => target.call(Tune(tuning))?,
     };
     if arguments.parity.is_some() {
-        lines.push(format!("parity: {}", describe_parity(&status)));
+        lines.push(format!(
+            "parity: {}",
+            describe_parity(&status, &quote(target.0))
+        ));
     }
     output.report(&status, lines)
 }

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::Context;
 use super::command::serve;
 use super::commands::{
-    archive, erasing, history, jobs, records, restore, schedule, security, snapshots, volume,
+    archive, erasing, health, history, jobs, records, restore, schedule, security, snapshots,
+    volume,
 };
 use crate::Result;
 
@@ -17,6 +18,8 @@ use crate::Result;
 pub enum Request {
     Daemon,
     Status,
+    Examine,
+    ReachDumps,
     Map,
     Sync,
     Clean,
@@ -57,6 +60,8 @@ impl Request {
         match self {
             Self::Daemon => serve(volume::ShowDaemon, context),
             Self::Status => serve(volume::ShowStatus, context),
+            Self::Examine => serve(health::Examine, context),
+            Self::ReachDumps => serve(health::ReachDumps, context),
             Self::Map => serve(volume::ShowMap, context),
             Self::Sync => serve(volume::SyncVolume, context),
             Self::Clean => serve(volume::Clean, context),

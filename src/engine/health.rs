@@ -17,6 +17,8 @@ use crate::format::{Attributes, BlockId, DamageMark, DamagedBlock, HealthRecord}
 const MAX_MARKS: usize = 128;
 const MAX_MARKS_PER_FILE: usize = 4;
 const MAX_STRETCHES: usize = 256;
+/// So many blocks are read to find one that is still lost. Beyond that, only a scrub can tell.
+const MAX_REREADS: usize = 1024;
 /// A count that keeps rising is logged this often.
 const LOG_PAUSE: Duration = Duration::from_secs(3600);
 
@@ -182,6 +184,39 @@ fn with_news(tx: &Reader<'_>, mut record: HealthRecord, news: &News) -> HealthRe
 pub(crate) fn current(tx: &Reader<'_>) -> HealthRecord {
     let news = incidents(tx).with_news(|news| news.clone());
     with_news(tx, stored(tx), &news)
+}
+
+/// The first block from id `from` up to `last` that still exists, and whether it cannot be read.
+fn reread_next(tx: &Reader<'_>, from: u64, last: u64) -> Result<Option<(BlockId, bool)>> {
+    let Some(from) = BlockId::new(from.max(1)) else {
+        return Ok(None);
+    };
+    let next = tx.store().blocks().next_label(from)?;
+    let Some((id, label)) = next.filter(|(id, _)| id.get() <= last) else {
+        return Ok(None);
+    };
+
+    let is_lost = match label.location {
+        Some(location) => tx.store().log().read(location).is_err(),
+        None => label.lost,
+    };
+    Ok(Some((id, is_lost)))
+}
+
+/// Whether a block that was counted as lost may still be in use and unreadable. The marks do not
+/// tell: their number is bounded, and a snapshot can keep a block after its marked file is gone.
+pub(crate) fn has_lost_blocks(volume: &Volume) -> Result<bool> {
+    let mut rereads = 0;
+    for (mut from, last) in volume.read_with(|tx| Ok(current(tx).counted))? {
+        while let Some((id, is_lost)) = volume.read_with(|tx| reread_next(tx, from, last))? {
+            rereads += 1;
+            if is_lost || rereads > MAX_REREADS {
+                return Ok(true);
+            }
+            from = id.get().saturating_add(1);
+        }
+    }
+    Ok(false)
 }
 
 /// Logs the counts if they have risen since the record was written, and it has been quiet for `pause`.

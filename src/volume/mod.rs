@@ -3,6 +3,7 @@
 //! This is the one folder that knows them all. It implements the hooks of the layers below, and has
 //! the operations in which every feature has a part: opening, closing, rollback and the status.
 
+pub(crate) mod condition;
 pub(crate) mod features;
 mod handle;
 pub(crate) mod health;

@@ -2,6 +2,7 @@
 
 mod jobs;
 mod share;
+mod subcommands;
 mod unmounting;
 
 use rustix::process::{Pid, Signal, kill_process};

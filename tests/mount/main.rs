@@ -14,6 +14,7 @@ mod endurance;
 mod files;
 mod folders;
 mod golden;
+mod health;
 mod keys;
 mod manual;
 mod mending;

@@ -43,6 +43,29 @@ fn every_command_has_an_example_and_json_and_explains_its_arguments() {
     }
 }
 
+#[test]
+fn the_help_has_every_command_in_one_group() {
+    let scratch = Scratch::new();
+    let help = scratch.sh("varvefs --help");
+    let (groups, _) = help.split_once("\nOptions:").unwrap();
+    let entries = groups.lines().filter_map(|line| line.strip_prefix("  "));
+    let mut listed = Vec::from_iter(entries.filter_map(|entry| entry.split(' ').next()));
+    assert_eq!(listed[0], "mount");
+
+    let [program, ..] = programs();
+    let mut commands = Vec::from_iter(program.get_subcommands().map(Command::get_name));
+    commands.push("help");
+    commands.sort_unstable();
+    listed.sort_unstable();
+    assert_eq!(listed, commands);
+
+    assert!(groups.lines().all(|line| line.len() <= 80), "{groups}");
+    for other in ["varvefs -h", "varvefs help"] {
+        assert_eq!(scratch.sh(other), help);
+    }
+    assert!(scratch.sh("varvefs help fsck").contains("varvefs fsck -n"));
+}
+
 /// One page for a program, with a section for each of its commands.
 fn manual_page(program: &Command) -> String {
     type Section = fn(&Man, &mut dyn std::io::Write) -> std::io::Result<()>;
@@ -139,6 +162,7 @@ fn bash_completes_commands_and_options() {
         ))
     };
     assert_eq!(complete("varvefs snapshot rol"), "rollback");
+    assert_eq!(complete("varvefs mkfs --enc"), "--encrypt");
     assert_eq!(complete("mkfs-varvefs --enc"), "--encrypt");
 }
 

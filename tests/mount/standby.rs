@@ -237,5 +237,7 @@ fn damage_that_a_catch_up_meets_is_in_the_log_and_in_the_status() {
             .unwrap()
             .contains("run varvefs scrub")
     );
-    scratch.sh("cmp original m/f; varvefs umount m; fsck-varvefs -n -f s.img");
+    assert_eq!(status["health"]["check_code"], 4);
+    scratch.sh("cmp original m/f; varvefs scrub m; varvefs status --check m");
+    scratch.sh("varvefs umount m; fsck-varvefs -n -f s.img");
 }

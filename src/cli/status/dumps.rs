@@ -1,6 +1,6 @@
 //! The lines of `varvefs status` on the places, and on what lies only there.
 
-use super::Line;
+use super::lines::Line;
 use crate::cli::backups::auto;
 use crate::cli::output::{escape, local_time, printable};
 use crate::counts::count;
@@ -25,7 +25,7 @@ fn describe_only_in_dumps(only: &OnlyInDumps) -> String {
         parts.push(format!("files of the snapshot {}", escape(name)));
     }
     if only.incomplete {
-        parts.push("perhaps more, which damage hides".into());
+        parts.push("perhaps more, which damage keeps from being counted".into());
     }
 
     if parts.is_empty() {
@@ -78,7 +78,7 @@ pub(super) fn describe(status: &Status) -> Vec<Line> {
         }
         if let Some(since) = place.unfinished_expunge {
             let text = format!(
-                "unfinished since {}, so the place may still have the files; unless it is running, run that expunge --dumps again",
+                "unfinished since {}, so the place may still have the files; unless it is still running, run the same varvefs expunge --dumps again",
                 local_time(since)
             );
             lines.push(("  expunge", text));

@@ -2,6 +2,7 @@
 
 pub mod archive;
 pub mod erasing;
+pub mod health;
 pub mod history;
 pub mod jobs;
 pub mod records;

@@ -1,0 +1,55 @@
+//! The facts that a verdict on a volume's health needs, beyond those of its status.
+//!
+//! They hold no name, so every caller gets the same, whatever the status hides from that caller.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Result;
+use crate::device::Trouble;
+use crate::engine::{Volume, anchor, health};
+
+/// What is, or could be, wrong with a volume.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Condition {
+    /// How many files are known to be damaged, with those that the caller may not know of.
+    pub damaged_files: u64,
+    /// Whether a lost block is still in use, though no file is known to be damaged.
+    pub has_unnamed_damage: bool,
+    /// Whether it only reads because it had no room even to be mounted.
+    pub is_cramped: bool,
+    /// Whether its last writable mount has crashed, and none has recovered it since.
+    pub has_crashed: bool,
+    /// Whether that mount had a standby, which may hold newer data.
+    pub may_be_behind_standby: bool,
+    /// What another program has done to the image of this mount.
+    pub trouble: Option<Trouble>,
+}
+
+pub(crate) fn describe(volume: &Volume) -> Result<Condition> {
+    let marks = volume.read_with(|tx| Ok(health::current(tx).marks))?;
+    let damaged_files: BTreeSet<_> = marks.iter().map(health::file_of).collect();
+    let has_unnamed_damage = marks.is_empty()
+        && match health::has_lost_blocks(volume) {
+            Err(error) if error.is_unreadable() => true,
+            answer => answer?,
+        };
+
+    let is_read_only = volume.is_read_only()?;
+    volume.read_with(|tx| {
+        let device = tx.segments().device();
+        // The checkpoint of a writable volume is unclean all the time.
+        let has_crashed = is_read_only
+            && anchor::read_checkpoint(device, tx.superblock()).is_ok_and(|last| !last.clean);
+
+        Ok(Condition {
+            damaged_files: damaged_files.len() as u64,
+            has_unnamed_damage,
+            is_cramped: !is_read_only && !tx.is_writable() && !tx.is_stopped(),
+            has_crashed,
+            may_be_behind_standby: has_crashed && anchor::may_be_behind(device),
+            trouble: device.trouble(),
+        })
+    })
+}
