@@ -44,6 +44,35 @@ fn is_spelling_of(unit: &str, word: &str) -> bool {
         || word == unit.trim_end_matches('b')
 }
 
+/// An amount of a volume's space.
+#[derive(Debug, Clone, Copy)]
+pub enum Amount {
+    Bytes(u64),
+    Percent(f64),
+}
+
+impl Amount {
+    pub fn in_bytes(self, total_bytes: u64) -> u64 {
+        match self {
+            Self::Bytes(bytes) => bytes,
+            Self::Percent(percent) => (total_bytes as f64 * percent / 100.0) as u64,
+        }
+    }
+}
+
+/// Reads a size or a percentage.
+pub fn parse_amount(text: &str) -> Result<Amount> {
+    let Some(percent) = text.trim().strip_suffix('%') else {
+        return Ok(Amount::Bytes(parse_size(text)?));
+    };
+    match percent.trim().parse::<f64>() {
+        Ok(percent) if (0.0..100.0).contains(&percent) => Ok(Amount::Percent(percent)),
+        _ => Err(Error::invalid(
+            "a percentage must be from 0 to under 100, such as 20%",
+        )),
+    }
+}
+
 /// Writes a size in the largest unit that it reaches, like `512 B` or `1.5 GiB`.
 pub fn format_size(bytes: u64) -> String {
     let power = bytes.checked_ilog2().unwrap_or(0) / 10;

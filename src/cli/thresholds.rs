@@ -9,7 +9,7 @@ use serde_json::json;
 use super::output::{About, Outcome, Output};
 use super::target::Target;
 use crate::control::commands::volume::{PollThresholds, SetThresholds, ShowStatus};
-use crate::size::{format_size, parse_size};
+use crate::size::{format_size, parse_amount};
 use crate::{Alarm, Error, Gauge, Result, Status, Thresholds};
 
 #[derive(Debug, Subcommand)]
@@ -58,23 +58,10 @@ pub struct Set {
     archive: bool,
 }
 
-/// Reads a size, or a percentage of `total_bytes`.
-fn parse_amount(text: Option<&str>, total_bytes: u64) -> Result<Option<u64>> {
-    let Some(text) = text else {
-        return Ok(None);
-    };
-    let Some(percent) = text.trim().strip_suffix('%') else {
-        return Ok(Some(parse_size(text)?));
-    };
-
-    match percent.trim().parse::<f64>() {
-        Ok(percent) if (0.0..100.0).contains(&percent) => {
-            Ok(Some((total_bytes as f64 * percent / 100.0) as u64))
-        }
-        _ => Err(Error::invalid(
-            "a percentage must be from 0 to under 100, such as 20%",
-        )),
-    }
+/// Reads a size, or a percentage of `total_bytes`, if one is given.
+fn amount_in_bytes(text: Option<&str>, total_bytes: u64) -> Result<Option<u64>> {
+    let amount = text.map(parse_amount).transpose()?;
+    Ok(amount.map(|amount| amount.in_bytes(total_bytes)))
 }
 
 fn chosen(status: &Status, archive: bool) -> (Gauge, Thresholds) {
@@ -95,7 +82,8 @@ pub fn run(action: Action, output: Output) -> Outcome {
 fn set(arguments: &Set, output: Output) -> Outcome {
     let status: Status = Target(&arguments.target).call(ShowStatus)?;
     let (gauge, old) = chosen(&status, arguments.archive);
-    let amount = |text: &Option<String>| parse_amount(text.as_deref(), status.capacity.total_bytes);
+    let amount =
+        |text: &Option<String>| amount_in_bytes(text.as_deref(), status.capacity.total_bytes);
     let warning_bytes = amount(&arguments.warning)?.unwrap_or(old.warning_bytes);
     let critical_bytes = amount(&arguments.critical)?.unwrap_or(old.critical_bytes);
 

@@ -1,8 +1,8 @@
 //! The flags that say how old a backup may be, and how much space must be free.
 
+use crate::Result;
 use crate::cli::times::parse_interval;
-use crate::size::parse_size;
-use crate::{Error, Result};
+use crate::size::{Amount, parse_amount};
 
 #[derive(Debug, Clone, Copy, Default, clap::Args)]
 pub struct Limits {
@@ -20,36 +20,9 @@ pub enum MaxAge {
     Seconds(u64),
 }
 
-/// An amount of a volume's space.
-#[derive(Debug, Clone, Copy)]
-pub enum Amount {
-    Bytes(u64),
-    Percent(f64),
-}
-
-impl Amount {
-    pub fn in_bytes(self, total_bytes: u64) -> u64 {
-        match self {
-            Self::Bytes(bytes) => bytes,
-            Self::Percent(percent) => (total_bytes as f64 * percent / 100.0) as u64,
-        }
-    }
-}
-
 fn parse_age(text: &str) -> Result<MaxAge> {
     if text.eq_ignore_ascii_case("off") {
         return Ok(MaxAge::Unlimited);
     }
     Ok(MaxAge::Seconds(parse_interval(text)?))
-}
-
-/// Reads a size or a percentage.
-pub fn parse_amount(text: &str) -> Result<Amount> {
-    let Some(percent) = text.trim().strip_suffix('%') else {
-        return Ok(Amount::Bytes(parse_size(text)?));
-    };
-    match percent.trim().parse::<f64>() {
-        Ok(percent) if (0.0..100.0).contains(&percent) => Ok(Amount::Percent(percent)),
-        _ => Err(Error::invalid("a percentage is from 0 to under 100")),
-    }
 }

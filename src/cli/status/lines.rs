@@ -102,11 +102,14 @@ fn space(facts: &Facts) -> [Line; 9] {
         format_size(status.live_bytes),
         count(files, "file")
     );
-    let snapshots = format!(
-        "{} is kept only for {}",
-        format_size(status.snapshot_bytes),
-        count(status.snapshots, "snapshot")
-    );
+    let snapshots = match (status.snapshots, status.snapshot_bytes) {
+        (0, 0) => "none".to_owned(),
+        (number, bytes) => format!(
+            "{} is kept only for {}",
+            format_size(bytes),
+            count(number, "snapshot")
+        ),
+    };
     let archive = format!(
         "{} in stored CIFs, counted as live data",
         format_size(status.archive_bytes)
@@ -130,14 +133,7 @@ fn space(facts: &Facts) -> [Line; 9] {
         ("used", used),
         ("free", free),
         ("live data", live),
-        (
-            "snapshots",
-            if status.snapshots == 0 && status.snapshot_bytes == 0 {
-                "none".into()
-            } else {
-                snapshots
-            },
-        ),
+        ("snapshots", snapshots),
         ("archive", archive),
         ("reclaimable", reclaimable),
         ("parity", describe_parity(status, &facts.target())),

@@ -3,14 +3,14 @@
 
 use super::backups;
 use super::facts::{Facts, Reach};
-use super::limits::{Amount, Limits};
+use super::limits::Limits;
 use super::verdict::{Kind, Problem, Verdict};
 use crate::StandbyState;
 use crate::cli::output::{escape, printable};
 use crate::cli::quoting::quote;
 use crate::counts::count;
 use crate::device::{Mishap, Trouble};
-use crate::size::format_size;
+use crate::size::{Amount, format_size};
 use crate::volume::condition::Condition;
 
 const DEFAULT_MIN_FREE: Amount = Amount::Percent(5.0);

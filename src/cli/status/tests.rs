@@ -6,11 +6,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::facts::{Facts, Reach};
-use super::limits::{Amount, Limits, MaxAge};
+use super::limits::{Limits, MaxAge};
 use super::problems::judge;
 use super::verdict::State;
 use super::{lines, prometheus};
 use crate::device::{Mishap, Trouble};
+use crate::size::Amount;
 use crate::volume::condition::Condition;
 use crate::{
     Chore, FormatOptions, KeptBackups, Options, PlaceFailure, PlaceStatus, ScheduleState,
