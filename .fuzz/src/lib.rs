@@ -116,7 +116,7 @@ pub fn decoders(input: &[u8]) {
         Catalog::is_sound(
             &Record {
                 key: Family(family).key(1),
-                value: input[..input.len().min(200)].to_vec(),
+                value: input[..input.len().min(200)].into(),
             },
             varvefs::format::Epoch(9),
         );
@@ -257,7 +257,7 @@ fn mutated_image(target: u8, choice: u8, edits: &[u8]) -> Result<Arc<SimulatedDi
                     inode: file,
                     record: Record {
                         key: Family::XATTR.key(5),
-                        value: vec![1, 2],
+                        value: vec![1, 2].into(),
                     },
                 },
                 Change::Create {

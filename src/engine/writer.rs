@@ -9,7 +9,8 @@ use super::Transaction;
 use crate::Result;
 use crate::engine::tree::rollback;
 use crate::format::{
-    Attributes, BlockId, Change, Epoch, Family, InodeNumber, Key, Place, Record, Timestamp, encode,
+    Attributes, BlockId, Change, Epoch, Family, InodeNumber, Key, Place, Record, RecordValue,
+    Timestamp, encode,
 };
 
 /// A [`Transaction`] that has reserved room. Only [`Transaction::reserve`] and its like give one.
@@ -75,7 +76,12 @@ impl Writer<'_> {
     }
 
     /// Like [`Self::put`], for a value that is encoded already.
-    pub fn put_encoded(&mut self, inode: InodeNumber, key: Key, value: Vec<u8>) -> Result<()> {
+    pub fn put_encoded(
+        &mut self,
+        inode: InodeNumber,
+        key: Key,
+        value: impl Into<RecordValue>,
+    ) -> Result<()> {
         self.store_mut().put(inode, key, value)
     }
 
@@ -102,7 +108,7 @@ impl Writer<'_> {
     pub fn catalog_put<T: Serialize + ?Sized>(&mut self, key: Key, value: &T) -> Result<()> {
         self.catalog_put_record(Record {
             key,
-            value: encode(value),
+            value: encode(value).into(),
         })
     }
 

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    BlockId, DecodeError, Inode, Key, Kind, MAX_INODE_BYTES, decode, decode_slots, encode_into,
-    encode_slots,
+    BlockId, DecodeError, Inode, Key, Kind, MAX_INODE_BYTES, RecordValue, decode, decode_slots,
+    encode_into, encode_slots,
 };
 
 pub const POINTER_SLOTS: usize = 256;
@@ -41,8 +41,7 @@ pub struct Pointers {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
     pub key: Key,
-    #[serde(with = "serde_bytes")]
-    pub value: Vec<u8>,
+    pub value: RecordValue,
 }
 
 /// A node of a B+ tree. Keys ascend.
@@ -136,6 +135,17 @@ impl IndexNode {
         8 + values + self.count() * MAX_RECORD_OVERHEAD_BYTES
     }
 
+    fn memory_bytes(&self) -> usize {
+        match self {
+            Self::Leaf(records) => {
+                let heap_bytes: usize =
+                    records.iter().map(|record| record.value.heap_bytes()).sum();
+                heap_bytes + records.capacity() * size_of::<Record>()
+            }
+            Self::Branch { children, .. } => children.capacity() * size_of::<(Key, BlockId)>(),
+        }
+    }
+
     fn is_valid(&self) -> bool {
         match self {
             Self::Leaf(records) => records.is_sorted_by(|a, b| a.key < b.key),
@@ -221,7 +231,7 @@ impl Node {
         128 + match self {
             Self::Pointers(pointers) => size_of_val(&*pointers.slots),
             Self::Inodes { slots, .. } => size_of_val(&**slots),
-            Self::Index(index) => index.max_stored_bytes() + index.count() * size_of::<Record>(),
+            Self::Index(index) => index.memory_bytes(),
         }
     }
 

@@ -30,7 +30,7 @@ pub fn find(tx: &Reader<'_>, inode: &Inode, family: Family, name: &[u8]) -> Resu
         }
         Some(Slot {
             key: record.key,
-            found: Some(record.value.clone()),
+            found: Some(record.value.to_vec()),
         })
     })?;
 

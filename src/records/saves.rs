@@ -284,7 +284,9 @@ pub(super) fn list(tx: &Reader<'_>) -> Result<Vec<SavedCif>> {
             time: record.time,
             recovered: record.nonce != tx.nonce(),
             views: present_names(tx, &record),
-            data: data.map(|record| record.value).unwrap_or_default(),
+            data: data
+                .map(|record| record.value.into_vec())
+                .unwrap_or_default(),
         });
     }
     Ok(saved)

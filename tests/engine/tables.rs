@@ -73,7 +73,10 @@ fn plant(volume: &Volume, table: &Declaration, holder: FileId, key: Key, value: 
     let planted = volume.transact(|tx| {
         let tx = tx.reserve(Tier::Write, 1024)?;
         match table.home {
-            Home::Catalog => tx.catalog_put_record(Record { key, value }),
+            Home::Catalog => tx.catalog_put_record(Record {
+                key,
+                value: value.into(),
+            }),
             Home::Inode | Home::Registry => {
                 tx.put_encoded(InodeNumber(holder.number()), key, value)
             }
@@ -137,7 +140,7 @@ fn the_engine_checks_the_catalog_as_its_tables_say() {
         for value in values {
             let record = Record {
                 key: declaration.family.key(UNUSED),
-                value: value.to_vec(),
+                value: value.to_vec().into(),
             };
             // No snapshot has this epoch, so a check against the rest of the volume must fail.
             let expected = declaration.check != Check::CrossChecked

@@ -130,7 +130,7 @@ pub fn renamed(
     };
     let record = Record {
         key: Family::STORED_VIEW.key(view.0),
-        value: encode(&mark),
+        value: encode(&mark).into(),
     };
     Ok(Some((entry.directory.inode, record)))
 }

@@ -50,7 +50,7 @@ impl Part {
         };
         Record {
             key: self.key(),
-            value,
+            value: value.into(),
         }
     }
 

@@ -115,7 +115,10 @@ fn new_entry(blocks: &Blocks, root: BlockId, target: Target, hasher: NameHasher)
                 name: &name,
                 value: target,
             });
-            return Ok(Record { key, value });
+            return Ok(Record {
+                key,
+                value: value.into(),
+            });
         }
         name.push(b'_');
     }

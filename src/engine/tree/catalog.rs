@@ -136,7 +136,7 @@ impl Catalog {
         key: Key,
         value: &T,
     ) -> Result<()> {
-        let value = encode(value);
+        let value = encode(value).into();
         self.put_record(blocks, Record { key, value })
     }
 

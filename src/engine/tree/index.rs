@@ -377,7 +377,7 @@ mod tests {
                 let value = vec![round as u8; length];
                 let record = Record {
                     key,
-                    value: value.clone(),
+                    value: value.clone().into(),
                 };
                 index.put(blocks, record).unwrap();
                 model.insert(key, value);
@@ -393,8 +393,10 @@ mod tests {
             assert!(
                 found
                     .iter()
-                    .map(|record| (&record.key, &record.value))
-                    .eq(model.range(Family::ENTRY.from(from)))
+                    .map(|record| (&record.key, &record.value[..]))
+                    .eq(model
+                        .range(Family::ENTRY.from(from))
+                        .map(|(key, value)| (key, &value[..])))
             );
         }
 

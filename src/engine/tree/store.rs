@@ -16,8 +16,8 @@ use crate::engine::blocks::{Blocks, ReadPlan};
 use crate::engine::log::{Log, Ticket};
 use crate::format::{
     Attributes, BLOCK_BYTES, BlockId, Change, Codec, DecodeError, Epoch, Inode, InodeNumber, Key,
-    Kind, Label, MAX_COUNTER, MAX_FILE_BLOCKS, MAX_RECORD_BYTES, Owner, Record, Rollback, Roots,
-    Snapshot, Timestamp, TreeRoot,
+    Kind, Label, MAX_COUNTER, MAX_FILE_BLOCKS, MAX_RECORD_BYTES, Owner, Record, RecordValue,
+    Rollback, Roots, Snapshot, Timestamp, TreeRoot,
 };
 use crate::{Error, Result};
 
@@ -302,7 +302,13 @@ impl Store {
     }
 
     /// Adds a record to an inode's index, or replaces the one under `key`.
-    pub fn put(&mut self, inode: InodeNumber, key: Key, value: Vec<u8>) -> Result<()> {
+    pub fn put(
+        &mut self,
+        inode: InodeNumber,
+        key: Key,
+        value: impl Into<RecordValue>,
+    ) -> Result<()> {
+        let value = value.into();
         self.change(Change::Put {
             inode,
             record: Record { key, value },

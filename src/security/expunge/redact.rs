@@ -97,7 +97,7 @@ impl<'a> Redactor<'a> {
 
         let value = self
             .without_references(record)
-            .unwrap_or_else(|| record.value.clone());
+            .map_or_else(|| record.value.clone(), Into::into);
         let record = Record {
             key: record.key,
             value,
@@ -199,7 +199,7 @@ fn bare(record: Record) -> Option<Record> {
                 ..decode("CIF", &record.value).ok()?
             };
             Some(Record {
-                value: encode(&cif),
+                value: encode(&cif).into(),
                 ..record
             })
         }

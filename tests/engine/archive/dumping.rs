@@ -506,9 +506,9 @@ fn fsck_names_and_drops_a_malformed_or_misplaced_record_of_dumps() {
         (
             InodeNumber::REGISTRY,
             Family::CLEARED.of_cif(id),
-            cleared.clone(),
+            cleared.to_vec(),
         ),
-        (InodeNumber::ROOT, Family::CLEARED.key(99), cleared.clone()),
+        (InodeNumber::ROOT, Family::CLEARED.key(99), cleared.to_vec()),
         (InodeNumber::ROOT, Family::DUMPED.key(0), vec![0; 11]),
     ] {
         let copy = disk.copy();

@@ -43,7 +43,13 @@ fn enter_nameless(lists: &mut [List], target: Target, hasher: NameHasher) {
         value: target,
     });
     let place = list.records.partition_point(|record| record.key < key);
-    list.records.insert(place, Record { key, value });
+    list.records.insert(
+        place,
+        Record {
+            key,
+            value: value.into(),
+        },
+    );
     list.link = None;
 }
 
