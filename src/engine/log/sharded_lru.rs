@@ -1,4 +1,7 @@
-//! A least-recently-used cache that several threads can use at once.
+//! A cache that several threads can use at once, and that evicts what has not been used of late.
+//!
+//! A hit only marks its entry. Moving it to the front would touch its neighbours in the list, and in
+//! a large cache those are far from the processor. Eviction gives a marked entry a second chance.
 //!
 //! Each key belongs to one shard, which has its own lock and an equal part of the memory. The hash
 //! has no random seed, so the same sequence of calls always evicts the same entries.
@@ -31,6 +34,8 @@ struct Shard<K, V> {
 struct Entry<V> {
     value: V,
     memory_bytes: usize,
+    /// The entry was used since it was last at the front of the list.
+    is_used: bool,
 }
 
 impl<K: Hash + Eq, V> Shard<K, V> {
@@ -49,8 +54,13 @@ impl<K: Hash + Eq, V> Shard<K, V> {
 
     fn shrink_to(&mut self, limit_bytes: usize) {
         while self.memory_bytes > limit_bytes {
-            let (_, evicted) = self.entries.pop_lru().expect("only entries take memory");
-            self.memory_bytes -= evicted.memory_bytes;
+            let (key, mut oldest) = self.entries.pop_lru().expect("only entries take memory");
+            if oldest.is_used {
+                oldest.is_used = false;
+                self.entries.put(key, oldest);
+            } else {
+                self.memory_bytes -= oldest.memory_bytes;
+            }
         }
     }
 }
@@ -74,7 +84,8 @@ impl<K: Hash + Eq, V> ShardedLru<K, V> {
     /// `pick` runs, so it must do no more than copy something out.
     pub fn get<R>(&self, key: &K, pick: impl FnOnce(&V) -> R) -> Option<R> {
         let mut shard = self.shard(key).lock();
-        let entry = shard.entries.get(key)?;
+        let entry = shard.entries.peek_mut(key)?;
+        entry.is_used = true;
         Some(pick(&entry.value))
     }
 
@@ -93,6 +104,7 @@ impl<K: Hash + Eq, V> ShardedLru<K, V> {
             Entry {
                 value,
                 memory_bytes,
+                is_used: false,
             },
         );
     }
