@@ -16,6 +16,8 @@ pub enum Notice {
     Inode(InodeNumber),
     /// A file's bytes from this offset on.
     Tail(InodeNumber, u64),
+    /// All of a file, by the number that the listener gave it. A field's file has no other.
+    Node(u64),
     /// Only an inode's attributes.
     Attributes(InodeNumber),
     /// A name in a directory.

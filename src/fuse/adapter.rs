@@ -437,7 +437,7 @@ impl Filesystem for Bridge {
         offset: u64,
         size: u32,
         flags: OpenFlags,
-        _: Option<LockOwner>,
+        lock_owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
         if (size as usize) < READ_AHEAD_BYTES {
@@ -445,7 +445,10 @@ impl Filesystem for Bridge {
         } else {
             self.waiting().note_read_ahead(request.pid());
         }
-        self.handles().note_read(id);
+        // Only a direct read names a lock owner, and it fills no page.
+        if lock_owner.is_none() {
+            self.handles().note_read(id);
+        }
         self.on_content(&[id], move |bridge| {
             survive_panic(|| {
                 respond(reply, bridge.node(id), |reply, node| {

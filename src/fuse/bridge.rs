@@ -22,7 +22,6 @@ use super::overwrites::Overwrites;
 use super::waiting::Waiting;
 use super::{MountOptions, hidden, invalidator, survive_panic};
 use crate::engine::{Notice, RESERVED_NAME, Ticket};
-use crate::format::InodeNumber;
 use crate::fs::attributes::Privilege;
 use crate::fs::names::Vacated;
 use crate::threads::spawn;
@@ -649,8 +648,7 @@ impl Bridge {
 
     /// Has the kernel write back and drop a node's pages, soon.
     pub fn drop_pages(&self, id: INodeNo) {
-        // The invalidator passes the number on as it is, so any node's id will do.
-        let _ = self.notices.send(Notice::Inode(InodeNumber(id.0)));
+        let _ = self.notices.send(Notice::Node(id.0));
     }
 
     /// Returns once the kernel has acted on all notices so far.
@@ -660,9 +658,13 @@ impl Bridge {
     }
 
     /// Has the kernel drop what it has cached of a file, from `offset` on.
-    pub fn announce(&self, file: FileId, offset: u64) -> Result<()> {
+    pub fn announce(&self, id: INodeNo, file: FileId, offset: u64) -> Result<()> {
+        let notice = match file.group {
+            Some(_) => Notice::Node(id.0),
+            None => Notice::Tail(file.inode, offset),
+        };
         self.volume.read_with(|tx| {
-            tx.notify(Notice::Tail(file.inode, offset));
+            tx.notify(notice);
             Ok(())
         })
     }

@@ -9,6 +9,7 @@ use fuser::{
 
 use super::bridge::{Bridge, Flush, lifetime};
 use super::convert::{attributes, respond};
+use super::handles::OldPages;
 use super::overwrites::Overwrite;
 use super::{access_times, handles};
 use crate::engine::Notice;
@@ -109,10 +110,11 @@ fn write_now(bridge: &Bridge, write: Write, bytes: &[u8]) -> Result<Written> {
         volume.write_some(file, offset, bytes)?
     };
     let mut overwrite = None;
-    if bridge.handles().leaves_cache_stale(id, file, handle) {
+    let old_pages = bridge.handles().old_pages(id, file, handle);
+    if old_pages != OldPages::None {
         // No page is written back beyond the end that the kernel knows, so an append is safe.
-        let is_in_place = flags.0 & libc::O_APPEND == 0 && !handles::is_on_fields(handle);
-        if is_in_place && bridge.handles().may_write_back(id) {
+        let is_in_place = flags.0 & libc::O_APPEND == 0;
+        if is_in_place && old_pages == OldPages::MaybeDirty {
             let overwrites = bridge.overwrites();
             overwrite = Some(overwrites.defend(volume, file, offset, &bytes[..written])?);
         }
@@ -123,7 +125,7 @@ fn write_now(bridge: &Bridge, write: Write, bytes: &[u8]) -> Result<Written> {
         } else {
             offset
         };
-        bridge.announce(file, from)?;
+        bridge.announce(id, file, from)?;
     }
 
     // The kernel follows a synchronous write with an fsync only if it went through the cache. It

@@ -17,9 +17,6 @@ use crate::{FileId, Stat};
 const ON_FIELDS: u64 = 1;
 /// Set on a directory's handle whose listing has `.varve` in it.
 const LISTS_HIDDEN: u64 = 2;
-/// Set on a handle that uses direct I/O beside others that use the cache. One that [`only_fills`]
-/// does, which saves a copy and a request. So does one whose every read sets the access time.
-const BESIDE_CACHE: u64 = 2;
 /// Set on a handle that may write.
 const WRITES: u64 = 4;
 /// Set on a handle that was opened with `O_NOATIME`.
@@ -38,10 +35,20 @@ struct Open {
     writers: u32,
     /// Someone has opened the file beside the one who opened it first.
     was_shared: bool,
-    /// Someone has opened the file for writing while it was open, and may have mapped it.
-    was_joined_by_writer: bool,
+    /// Someone has opened the file for both reading and writing, which a mapping needs to change it.
+    was_opened_for_both: bool,
     /// The kernel may have filled pages of the file since it was last told to drop them.
     was_read: bool,
+}
+
+/// What the kernel may hold of the bytes that a write has just replaced.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum OldPages {
+    None,
+    /// Pages that a reader would still see.
+    Clean,
+    /// Pages that a mapping may have changed, and that the kernel would then write back.
+    MaybeDirty,
 }
 
 pub(super) struct Handles {
@@ -82,13 +89,11 @@ pub(super) fn made_noatime(handle: FileHandle) -> FileHandle {
 
 /// Has a new handle, which was to use the cache, use direct I/O.
 pub(super) fn made_direct(handle: FileHandle) -> (FileHandle, FopenFlags) {
-    (
-        FileHandle(handle.0 | DIRECT | BESIDE_CACHE),
-        FopenFlags::FOPEN_DIRECT_IO,
-    )
+    (FileHandle(handle.0 | DIRECT), FopenFlags::FOPEN_DIRECT_IO)
 }
 
-/// Whether a handle will not read, and cannot put much of a reader's cache out of date.
+/// Whether a handle will not read, and cannot put much of a reader's cache out of date. Direct I/O
+/// saves such a handle a copy and a request.
 fn only_fills(stat: &Stat, flags: OpenFlags) -> bool {
     let appends = flags.0 & libc::O_APPEND != 0;
     flags.acc_mode() == OpenAccMode::O_WRONLY && (appends || stat.size_bytes <= MAX_REFILLED_BYTES)
@@ -174,11 +179,12 @@ impl Handles {
     }
 
     /// Counts a new handle on a file, and returns its `WRITES` bit.
-    fn count(&self, id: INodeNo, writes: bool) -> u64 {
+    fn count(&self, id: INodeNo, mode: OpenAccMode) -> u64 {
+        let writes = mode != OpenAccMode::O_RDONLY;
         let mut open = self.open.lock();
         let open = open.entry(id).or_default();
         open.was_shared |= open.handles > 0;
-        open.was_joined_by_writer |= open.handles > 0 && writes;
+        open.was_opened_for_both |= mode == OpenAccMode::O_RDWR;
         open.handles += 1;
         open.writers += u32::from(writes);
         if writes { WRITES } else { 0 }
@@ -207,7 +213,7 @@ impl Handles {
         let was_open = self.is_open(id);
         // A mapping may have changed cached pages of a protected file, which will never be written.
         let may_be_tainted = stat.protection.is_any() && was_open;
-        let access = self.count(id, writes);
+        let access = self.count(id, flags.acc_mode());
         let is_modern = self.kernel_drops_pages.load(Relaxed);
         // Through the cache, a read could get a view's new bytes cut to its old size. An older
         // kernel cannot map a direct handle, so readers keep the cache there.
@@ -218,7 +224,7 @@ impl Handles {
         } else if may_be_tainted {
             (FileHandle(self.plain().0 | access), FopenFlags::empty())
         } else if !was_open && only_fills(stat, flags) && is_modern {
-            self.direct(access | BESIDE_CACHE)
+            self.direct(access)
         } else {
             (
                 FileHandle(self.plain().0 | access),
@@ -232,31 +238,35 @@ impl Handles {
         if flags.acc_mode() != OpenAccMode::O_WRONLY {
             return self.open(id, stat, OpenFlags(libc::O_RDWR));
         }
-        self.direct(self.count(id, true) | BESIDE_CACHE)
+        self.direct(self.count(id, OpenAccMode::O_WRONLY))
     }
 
-    /// Whether a reader may have cached what a write through this handle has just replaced. The
-    /// kernel drops those pages before it sends the write, which is too early, or not at all.
-    pub fn leaves_cache_stale(&self, id: INodeNo, file: FileId, handle: FileHandle) -> bool {
-        if is_on_fields(handle) && file.group.is_none() {
-            return true;
+    /// What the kernel may have cached of the bytes that a write through this handle has just
+    /// replaced. It drops those pages before it sends a direct write, which is too early, or not at
+    /// all.
+    pub fn old_pages(&self, id: INodeNo, file: FileId, handle: FileHandle) -> OldPages {
+        if !is_direct(handle) {
+            return OldPages::None;
         }
-        if handle.0 & BESIDE_CACHE == 0 {
-            return false;
+        let mut open = self.open.lock();
+        let Some(open) = open.get_mut(&id) else {
+            return OldPages::None;
+        };
+
+        let is_never_dropped = open.was_shared && !self.kernel_drops_pages.load(Relaxed);
+        let may_be_cached = std::mem::take(&mut open.was_read) || is_never_dropped;
+        // A write can move the boundaries between the fields of a view.
+        let is_view = is_on_fields(handle) && file.group.is_none();
+        if may_be_cached && open.was_opened_for_both {
+            OldPages::MaybeDirty
+        } else if may_be_cached || is_view {
+            OldPages::Clean
+        } else {
+            OldPages::None
         }
-        let keeps_old_pages = !self.kernel_drops_pages.load(Relaxed);
-        self.open.lock().get_mut(&id).is_some_and(|open| {
-            open.was_shared && (keeps_old_pages || std::mem::take(&mut open.was_read))
-        })
     }
 
-    /// Whether the pages that [`Self::leaves_cache_stale`] speaks of may be written back.
-    pub fn may_write_back(&self, id: INodeNo) -> bool {
-        let open = self.open.lock();
-        open.get(&id).is_some_and(|open| open.was_joined_by_writer)
-    }
-
-    /// Notes a read request, before its blocks are looked up.
+    /// Notes a request that fills the kernel's pages, before its blocks are looked up.
     pub fn note_read(&self, id: INodeNo) {
         if let Some(open) = self.open.lock().get_mut(&id) {
             open.was_read = true;
@@ -309,17 +319,20 @@ mod tests {
     #[test]
     fn a_kernel_that_keeps_its_pages_under_a_direct_write_is_told_of_each() {
         for (offered, expected) in [
-            (InitFlags::empty(), [true, true]),
-            (InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP, [true, false]),
+            (InitFlags::empty(), [OldPages::Clean, OldPages::Clean]),
+            (
+                InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP,
+                [OldPages::Clean, OldPages::None],
+            ),
         ] {
             let handles = Handles::new(Arc::default());
             handles.suit_kernel(offered);
             let id = INodeNo(7);
-            let (writer, _) = handles.direct(handles.count(id, true) | BESIDE_CACHE);
-            handles.count(id, false);
+            let (writer, _) = handles.direct(handles.count(id, OpenAccMode::O_WRONLY));
+            handles.count(id, OpenAccMode::O_RDONLY);
             handles.note_read(id);
 
-            let write = || handles.leaves_cache_stale(id, FileId::live(InodeNumber(7)), writer);
+            let write = || handles.old_pages(id, FileId::live(InodeNumber(7)), writer);
             assert_eq!([write(), write()], expected);
         }
     }

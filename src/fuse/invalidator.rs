@@ -43,6 +43,7 @@ pub(super) fn run(notices: Receiver<Notice>, notifier: &Notifier, nodes: &Arc<No
                 }
             }
             Notice::Inode(inode) => forget_all_of(INodeNo(inode.0)),
+            Notice::Node(id) => forget_all_of(INodeNo(id)),
             Notice::Tail(inode, offset) => {
                 _ = notifier.inval_inode(INodeNo(inode.0), offset as i64, 0)
             }

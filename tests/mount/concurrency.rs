@@ -136,14 +136,14 @@ fn a_synchronous_write_past_the_cache_survives_the_daemon() {
     }
 }
 
-#[test]
-fn a_mapping_undoes_no_write_to_other_bytes_of_its_page() {
-    let scratch = Scratch::mounted("64M");
-    let script = r#"
-import mmap, os, signal, time
-writer = os.open("m/f", os.O_WRONLY | os.O_CREAT)
-os.ftruncate(writer, 4096)
-other = os.open("m/f", os.O_RDWR)
+/// Counts the writes that a mapping undoes by changing another byte of their page, and prints that byte.
+/// The mapping has a descriptor of its own if the writer's cannot read.
+const MAPPING_RACE: &str = r#"
+import mmap, os, signal, sys, time
+path, mode, rounds = sys.argv[1:]
+writer = os.open(path, getattr(os, mode) | os.O_CREAT)
+os.pwrite(writer, bytes(4096), 0)
+other = writer if mode == "O_RDWR" else os.open(path, os.O_RDWR)
 page = mmap.mmap(other, 4096)
 child = os.fork()
 if child == 0:
@@ -152,15 +152,33 @@ if child == 0:
         page[100] = 1
         time.sleep(1e-6)
 lost = 0
-for count in range(1, 1200):
+for count in range(1, int(rounds)):
     os.pwrite(writer, count.to_bytes(8, "little"), 0)
     lost += os.pread(other, 8, 0) != count.to_bytes(8, "little")
 os.kill(child, signal.SIGKILL)
 os.wait()
 print(lost, page[100], end="")
 "#;
-    fs::write(scratch.path("race.py"), script).unwrap();
-    assert_eq!(scratch.sh("python3 race.py"), "0 1");
+
+#[test]
+fn a_mapping_undoes_no_write_to_other_bytes_of_its_page() {
+    let scratch = Scratch::mounted("64M");
+    fs::write(scratch.path("race.py"), MAPPING_RACE).unwrap();
+    assert_eq!(scratch.sh("python3 race.py m/f O_WRONLY 1200"), "0 1");
+}
+
+#[test]
+fn a_mapping_undoes_no_write_to_a_file_that_always_bypasses_the_cache() {
+    let scratch = Scratch::mounted("64M");
+    fs::write(scratch.path("race.py"), MAPPING_RACE).unwrap();
+    scratch.sh("varvefs umount m; varvefs mount -o strictatime v.img m
+        varvefs cif create m/secret --profile top-secret; varvefs cif create m/c --groups h,b
+        varvefs view create m/c/v --new h,b; varvefs view create m/c/w --new h,b");
+
+    for path in ["m/f", "m/secret/f", "m/c/v", "m/c/.varve/fields/w/b"] {
+        let found = scratch.sh(&format!("python3 race.py {path} O_RDWR 400"));
+        assert_eq!(found, "0 1", "{path}");
+    }
 }
 
 #[test]
