@@ -130,8 +130,8 @@ impl Pass<'_> {
             Err(error) => {
                 self.failures_in_a_row += 1;
                 if self.first_failure.is_none() {
-                    let path = self.archive.path_for_messages(number)?;
-                    log::error!("{path:?}: cannot load it from the dumps: {error}");
+                    let file = self.archive.name_for_log(number)?;
+                    log::error!("{file}: cannot load it from the dumps: {error}");
                     self.first_failure = Some(error);
                 }
             }
@@ -322,9 +322,8 @@ fn keep_trying(volume: &Volume, running: &Running) {
         match run(volume.archive(), false, &|| running.is_on()) {
             Ok(report) => {
                 if !report.snapshots.is_empty() {
-                    let names = report.snapshots;
                     log::warn!(
-                        "the snapshots {names:?} are from before the reload ended, and need the dumps"
+                        "snapshots that were taken before the reload ended still need the backups; keep the backups, or delete those snapshots"
                     );
                 }
                 return;

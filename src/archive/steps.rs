@@ -138,6 +138,14 @@ impl Archive<'_> {
         Ok(paths)
     }
 
+    /// The path of a live inode in quotes, or only its number if the log may not have its name.
+    pub(super) fn name_for_log(self, inode: InodeNumber) -> Result<String> {
+        if !self.read(|tx| Ok(access::may_log_name(tx, FileId::live(inode))))? {
+            return Ok(format!("inode {inode}"));
+        }
+        Ok(format!("{:?}", self.path_for_messages(inode)?))
+    }
+
     /// The path of a live inode, or only its number if its name is classified.
     pub(super) fn path_for_messages(self, inode: InodeNumber) -> Result<PathBuf> {
         let guard = self.read(|tx| Ok(access::full_guard(tx, FileId::live(inode))))?;

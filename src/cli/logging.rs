@@ -27,6 +27,11 @@ fn builder(level: &str) -> Builder {
     builder
 }
 
+/// A record's text, in which nothing that a name or a server has supplied can start another line.
+fn message(record: &Record<'_>) -> String {
+    printable(&record.args().to_string())
+}
+
 /// The lines name files, so they are for the file's owner alone.
 fn open_log_file(path: &Path) -> io::Result<File> {
     File::options()
@@ -56,7 +61,7 @@ impl SystemLog {
         format!(
             "<{priority}>varvefs[{}]: {image}: {}",
             std::process::id(),
-            record.args()
+            message(record)
         )
     }
 
@@ -112,7 +117,7 @@ pub fn to_terminal() {
         if record.target() == audit::TARGET && keep(record).is_ok() {
             return Ok(());
         }
-        writeln!(out, "{}", printable(&record.args().to_string()))
+        writeln!(out, "{}", message(record))
     });
     let _ = builder.try_init();
 }
@@ -121,7 +126,10 @@ pub fn to_terminal() {
 /// log in the background.
 pub fn for_daemon(image: &Path, file: Option<&Path>, is_foreground: bool) -> Result<()> {
     let mut builder = builder("info");
-    builder.format_target(false);
+    builder.format(|out, record| {
+        let time = out.timestamp_seconds();
+        writeln!(out, "[{time} {:<5}] {}", record.level(), message(record))
+    });
 
     if let Some(path) = file {
         let file = open_log_file(path).map_err(Error::device("open the log file"))?;

@@ -96,7 +96,8 @@ pub(crate) fn is_visible(tx: &Reader<'_>, file: FileId) -> Result<bool> {
     Ok(profiles::may_read(clearance(tx), full_guard(tx, file)?))
 }
 
-/// Logs a refusal. It gives a number and not a path, since names are classified too.
+/// The error for a refusal by a profile. A mount logs those of the kernel's requests, and this logs
+/// the others. It gives a number and not a path, since names are classified too.
 pub(crate) fn refusal(tx: &Reader<'_>, what: &str, file: FileId, profile: Profile) -> Error {
     let clearance = clearance(tx);
     let trust = if clearance.trusted {
@@ -108,10 +109,12 @@ pub(crate) fn refusal(tx: &Reader<'_>, what: &str, file: FileId, profile: Profil
         "uid {} is cleared for {} and {trust}",
         tx.caller.uid, clearance.profile
     );
-    log::warn!(
-        "refused to {what} inode {}, which is {profile}: {who}",
-        file.inode
-    );
+    if !tx.is_kernel {
+        log::warn!(
+            "refused to {what} inode {}, which is {profile}: {who}",
+            file.inode
+        );
+    }
     Error::refused(
         libc::EACCES,
         format!("the profile does not allow you to {what} it: {who}"),
@@ -268,7 +271,25 @@ pub(crate) fn require_path(tx: &Reader<'_>, mut directory: FileId) -> Result<()>
     Ok(())
 }
 
-/// A file's path for the log, unless that would give a classified name away.
+/// Whether the log may have a file's name. The log is not encrypted, no profile guards it, and no
+/// purge reaches it.
+pub(crate) fn may_log_name(tx: &Reader<'_>, file: FileId) -> bool {
+    let superblock = tx.superblock();
+    let is_open =
+        |guard: Profile| !guard.is_classified() && !guard.reaches(superblock.purge.profile);
+    superblock.wrapped_key.is_none() && full_guard(tx, file).is_ok_and(is_open)
+}
+
+/// A file's path in quotes, or its inode number if the log may not have its name.
+pub(crate) fn describe_for_log(tx: &Reader<'_>, file: FileId) -> String {
+    if may_log_name(tx, file) {
+        format!("{:?}", paths::describe(tx, file))
+    } else {
+        format!("inode {}", file.inode)
+    }
+}
+
+/// A file's path for an error, unless that would give a classified name away.
 pub(crate) fn describe(tx: &Reader<'_>, file: FileId) -> std::path::PathBuf {
     if full_guard(tx, file).is_ok_and(Profile::is_classified) {
         format!("/(inode {})", file.inode).into()

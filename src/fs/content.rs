@@ -99,9 +99,8 @@ impl PlannedPart {
                 let read = volume
                     .hooks()
                     .read_missing(volume, inode, &trap, size_bytes, range);
-                let blocks = read.inspect_err(|error| {
-                    log::error!("cannot read inode {inode} from the dumps: {error}")
-                })?;
+                let blocks =
+                    read.inspect_err(|error| volume.log_failed_load(FileId::live(inode), error))?;
                 Ok(Bytes {
                     range: 0..blocks.len(),
                     blocks,

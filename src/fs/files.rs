@@ -1,5 +1,6 @@
 //! The operations of a [`Volume`] on files and directories. Each atomic step takes the lock once.
 
+use std::fmt::Display;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
 
@@ -35,21 +36,28 @@ impl Volume {
         })
     }
 
-    /// Passes `result` on. If it reports damage, logs that with the path of `file`.
+    /// Passes `result` on. If it reports damage, logs that.
     fn log_damage<R>(&self, file: FileId, result: Result<R>) -> Result<R> {
         if let Err(error) = &result
             && error.is_unreadable()
-            && let Ok(path) = self.read_with(|tx| Ok(access::describe(tx, file)))
         {
-            log::error!("{path:?}: {error}");
+            self.log_failure(file, error);
         }
         result
     }
 
+    /// Logs why a file cannot be read, unless the kernel has asked. A mount logs those requests itself.
+    fn log_failure(&self, file: FileId, cause: impl Display) {
+        let _ = self.read_with(|tx| {
+            if !tx.is_kernel {
+                log::error!("{}: {cause}", access::describe_for_log(tx, file));
+            }
+            Ok(())
+        });
+    }
+
     pub(crate) fn log_failed_load(&self, file: FileId, error: &Error) {
-        if let Ok(path) = self.read_with(|tx| Ok(access::describe(tx, file))) {
-            log::error!("{path:?}: cannot load it from the dumps: {error}");
-        }
+        self.log_failure(file, format_args!("cannot load it from the dumps: {error}"));
     }
 
     /// Runs an operation on content, and again after loading each file that it finds missing.

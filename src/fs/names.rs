@@ -6,7 +6,7 @@
 use super::attributes::{self, Stat};
 use super::hooks::hooks;
 use super::tables::ORPHAN;
-use super::{access, acl, named, protection, reservations, traps, whiteouts};
+use super::{acl, named, protection, reservations, traps, whiteouts};
 use crate::engine::LostName;
 pub use crate::engine::{DirectoryEntry, owned_by, validate_name as validate};
 use crate::engine::{FileId, Notice, Reader, Tier, Transaction, Writer};
@@ -497,12 +497,12 @@ fn check_removable(
 
     if attributes.is_directory() && !tx.keys(&inode, Family::VERSION)?.is_empty() {
         let reason = "the CIF has earlier versions; varvefs cif remove removes it with them";
-        return Err(logged_refusal(tx, file, libc::ENOTEMPTY, reason));
+        return Err(Error::refused(libc::ENOTEMPTY, reason));
     }
     if attributes.has(Attributes::SAVED) {
         let reason = "the view is named in its CIF's checkpoint; varvefs save --remove removes the view, \
                       and varvefs cif remove the whole CIF";
-        return Err(logged_refusal(tx, file, libc::EBUSY, reason));
+        return Err(Error::refused(libc::EBUSY, reason));
     }
 
     let has_dependents = attributes.has(Attributes::HAS_FIELDS | Attributes::HAS_EDITS)
@@ -512,14 +512,6 @@ fn check_removable(
     } else {
         Ok(())
     }
-}
-
-/// Makes a refusal and logs its reason, since a program on a mount sees only the errno.
-fn logged_refusal(tx: &Reader<'_>, file: FileId, errno: i32, reason: &str) -> Error {
-    if tx.is_kernel {
-        log::warn!("cannot remove {:?}: {reason}", access::describe(tx, file));
-    }
-    Error::refused(errno, reason)
 }
 
 /// Accounts for a name that an inode has lost.

@@ -19,8 +19,9 @@ use fuser::{
 pub(super) use self::editors::{Editors, refuse_save};
 use super::bridge::{Bridge, Found, READ_AHEAD_BYTES, lifetime};
 use super::convert::{
-    attributes, bare_attributes, file_type, new_file, respond, timestamp, with_birth_time,
+    attributes, bare_attributes, file_type, new_file, timestamp, with_birth_time,
 };
+use super::failures::Operation;
 use super::nodes::{Node, Role, generation};
 use super::{access_times, chattr, content, export, hidden, survive_panic};
 use crate::format::{BLOCK_BYTES, MAX_NAME_BYTES};
@@ -77,6 +78,7 @@ impl Filesystem for Bridge {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let attempt = Operation::LookUp.on(parent, request.uid()).named(name);
         let work = || {
             let mut found = match name.as_bytes() {
                 b"." => export::find_self(self, self.caller(request), parent)?,
@@ -90,7 +92,7 @@ impl Filesystem for Bridge {
             }
             Ok(found)
         };
-        self.answer(reply, work, |reply, found| found.send(reply));
+        self.answer(attempt, reply, work, |reply, found| found.send(reply));
     }
 
     fn forget(&self, _: &Request, id: INodeNo, count: u64) {
@@ -110,7 +112,8 @@ impl Filesystem for Bridge {
         reply: ReplyAttr,
     ) {
         let work = || self.stat(request, id, handle);
-        self.answer(reply, work, |reply, (node, stat)| {
+        let attempt = Operation::Stat.on(id, request.uid());
+        self.answer(attempt, reply, work, |reply, (node, stat)| {
             reply.attr(&lifetime(node, &stat), &attributes(id, &stat))
         });
     }
@@ -125,7 +128,8 @@ impl Filesystem for Bridge {
         reply: ReplyStatx,
     ) {
         let work = || self.stat(request, id, handle);
-        self.answer(reply, work, |reply, (node, stat)| {
+        let attempt = Operation::Stat.on(id, request.uid());
+        self.answer(attempt, reply, work, |reply, (node, stat)| {
             let attributes = with_birth_time(attributes(id, &stat), stat.born);
             reply.statx(&lifetime(node, &stat), &attributes)
         });
@@ -173,12 +177,15 @@ impl Filesystem for Bridge {
 
     fn readlink(&self, request: &Request, id: INodeNo, reply: ReplyData) {
         self.serve(|| {
-            respond(reply, self.node(id), |reply, node| {
-                let volume = self.on(request);
-                super::bridge::reply_with_bytes(&volume, node.file, 0, BLOCK_BYTES - 1, reply);
+            let attempt = Operation::Read.on(id, request.uid());
+            let failures = self.failures();
+            failures.respond(attempt, reply, self.node(id), |reply, node| {
+                self.send_target(request, id, node.file, reply);
 
                 // The kernel would give its copy to anyone who has a handle of the link.
-                let guard = volume.read_with(|tx| access::full_guard(tx, node.file));
+                let guard = self
+                    .by_handle()
+                    .read_with(|tx| access::full_guard(tx, node.file));
                 if guard.is_ok_and(Profile::is_classified) {
                     self.drop_pages(id);
                 }
@@ -197,6 +204,9 @@ impl Filesystem for Bridge {
         _: Owner,
         reply: ReplyEntry,
     ) {
+        let attempt = Operation::Create
+            .on(parent, request.uid())
+            .named(name.to_owned());
         let caller = self.caller(request);
         let name = name.to_owned();
         let work = move |bridge: &Self| {
@@ -208,7 +218,9 @@ impl Filesystem for Bridge {
                 new_file(mode, umask, device)?,
             )
         };
-        self.answer_change(reply, work, |_, reply, (found, _)| found.send(reply));
+        self.answer_change(attempt, reply, work, |_, reply, (found, _)| {
+            found.send(reply)
+        });
     }
 
     fn mkdir(
@@ -242,6 +254,9 @@ impl Filesystem for Bridge {
         _: Owner,
         reply: ReplyEntry,
     ) {
+        let attempt = Operation::Create
+            .on(parent, request.uid())
+            .named(name.to_owned());
         let caller = self.caller(request);
         let name = name.to_owned();
         let target = target.to_owned();
@@ -249,7 +264,9 @@ impl Filesystem for Bridge {
             let link = NewFile::symlink(target.as_os_str().as_bytes());
             editors::make(bridge, caller, parent, &name, link)
         };
-        self.answer_change(reply, work, |_, reply, (found, _)| found.send(reply));
+        self.answer_change(attempt, reply, work, |_, reply, (found, _)| {
+            found.send(reply)
+        });
     }
 
     fn create(
@@ -264,13 +281,16 @@ impl Filesystem for Bridge {
         _: Owner,
         reply: ReplyCreate,
     ) {
+        let attempt = Operation::Create
+            .on(parent, request.uid())
+            .named(name.to_owned());
         let caller = self.caller(request);
         let name = name.to_owned();
         let work = move |bridge: &Self| {
             editors::make(bridge, caller, parent, &name, new_file(mode, umask, 0)?)
         };
 
-        self.answer_change(reply, work, move |bridge, reply, (found, stat)| {
+        self.answer_change(attempt, reply, work, move |bridge, reply, (found, stat)| {
             let id = found.attributes.ino;
             let opened = bridge.handles().create(id, &stat, OpenFlags(flags));
             let (handle, flags) =
@@ -302,7 +322,8 @@ impl Filesystem for Bridge {
                 .on_behalf(caller)
                 .create_unnamed(bridge.live(parent)?, new_file(mode, umask, 0)?)
         };
-        self.answer_change(reply, work, |bridge, reply, stat| {
+        let attempt = Operation::Create.on(parent, request.uid());
+        self.answer_change(attempt, reply, work, |bridge, reply, stat| {
             // The kernel takes one link off what it is told.
             let attributes = attributes(INodeNo(stat.file.number()), &Stat { links: 1, ..stat });
             let (handle, flags) =
@@ -327,6 +348,7 @@ impl Filesystem for Bridge {
         name: &OsStr,
         reply: ReplyEntry,
     ) {
+        let attempt = Operation::Link.on(id, request.uid()).to(parent, Some(name));
         let caller = self.caller(request);
         let name = name.to_owned();
         let work = move |bridge: &Self| {
@@ -336,19 +358,25 @@ impl Filesystem for Bridge {
                 volume.link(file, bridge.live(parent)?, name.as_bytes())
             })
         };
-        self.answer_change(reply, work, move |_, reply, stat| {
+        self.answer_change(attempt, reply, work, move |_, reply, stat| {
             Found::of(id, Node::plain(stat.file), &stat).send(reply);
         });
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let attempt = Operation::Remove
+            .on(parent, request.uid())
+            .named(name.to_owned());
         let caller = self.caller(request);
         let name = name.to_owned();
         let work = move |bridge: &Self| editors::unlink(bridge, caller, parent, &name);
-        self.answer_change(reply, work, |_, reply, ()| reply.ok());
+        self.answer_change(attempt, reply, work, |_, reply, ()| reply.ok());
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let attempt = Operation::Remove
+            .on(parent, request.uid())
+            .named(name.to_owned());
         let caller = self.caller(request);
         let name = name.to_owned();
         let work = move |bridge: &Self| {
@@ -356,7 +384,7 @@ impl Filesystem for Bridge {
                 volume.remove_directory(bridge.live(parent)?, name.as_bytes())
             })
         };
-        self.answer_change(reply, work, |_, reply, ()| reply.ok());
+        self.answer_change(attempt, reply, work, |_, reply, ()| reply.ok());
     }
 
     fn rename(
@@ -370,6 +398,10 @@ impl Filesystem for Bridge {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let attempt = Operation::Rename
+            .on(from, request.uid())
+            .named(name.to_owned())
+            .to(to, Some(new_name));
         let caller = self.caller(request);
         let name = name.to_owned();
         let new_name = new_name.to_owned();
@@ -393,7 +425,7 @@ impl Filesystem for Bridge {
                 vacated,
             )
         };
-        self.answer_when_told(reply, work, |reply, ()| reply.ok());
+        self.answer_when_told(attempt, reply, work, |reply, ()| reply.ok());
     }
 
     fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -424,7 +456,8 @@ impl Filesystem for Bridge {
             let opened = bridge.handles().open(id, &stat, flags);
             Ok(access_times::for_file(bridge, id, &stat, flags, opened))
         };
-        self.answer_when_told(reply, work, |reply, (handle, flags)| {
+        let attempt = Operation::Open.on(id, request.uid());
+        self.answer_when_told(attempt, reply, work, |reply, (handle, flags)| {
             reply.opened(handle, flags)
         });
     }
@@ -449,10 +482,13 @@ impl Filesystem for Bridge {
         if lock_owner.is_none() {
             self.handles().note_read(id);
         }
+        let uid = request.uid();
+        let attempt = move || Operation::Read.on(id, uid);
         self.on_content(&[id], move |bridge| {
             survive_panic(|| {
-                respond(reply, bridge.node(id), |reply, node| {
-                    bridge.send_bytes(node.file, offset, size as usize, flags, reply)
+                let failures = bridge.failures();
+                failures.respond(attempt(), reply, bridge.node(id), |reply, node| {
+                    bridge.send_bytes(attempt(), node.file, offset, size as usize, flags, reply)
                 })
             })
         });
@@ -513,15 +549,15 @@ impl Filesystem for Bridge {
 
     fn fsync(&self, request: &Request, id: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         self.waiting().note(request.pid());
-        self.sync(Some(id), reply);
+        self.sync(request, Some(id), reply);
     }
 
-    fn fsyncdir(&self, _: &Request, id: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync(Some(id), reply);
+    fn fsyncdir(&self, request: &Request, id: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync(request, Some(id), reply);
     }
 
-    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.sync(None, reply);
+    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.sync(request, None, reply);
     }
 
     fn opendir(&self, request: &Request, id: INodeNo, asked: OpenFlags, reply: ReplyOpen) {
@@ -530,7 +566,8 @@ impl Filesystem for Bridge {
             let stat = hidden::stat(&self.on(request), node)?;
             Ok(lifetime(node, &stat))
         };
-        self.answer(reply, work, |reply, lifetime| {
+        let attempt = Operation::Open.on(id, request.uid());
+        self.answer(attempt, reply, work, |reply, lifetime| {
             if let Some(handle) = self.handles().for_search(request.pid(), id) {
                 return reply.opened(handle, FopenFlags::empty());
             }
@@ -570,7 +607,8 @@ impl Filesystem for Bridge {
                 )
             },
         );
-        self.answer(reply, || listed, |reply, ()| reply.ok());
+        let attempt = Operation::List.on(id, request.uid());
+        self.answer(attempt, reply, || listed, |reply, ()| reply.ok());
     }
 
     fn readdirplus(
@@ -616,7 +654,8 @@ impl Filesystem for Bridge {
                 !is_full
             },
         );
-        self.answer(reply, || listed, |reply, ()| reply.ok());
+        let attempt = Operation::List.on(id, request.uid());
+        self.answer(attempt, reply, || listed, |reply, ()| reply.ok());
     }
 
     fn releasedir(
@@ -643,7 +682,8 @@ impl Filesystem for Bridge {
                 .free_removed(self.by_handle(), request.pid());
             self.by_handle().capacity()
         };
-        self.answer(reply, work, |reply, capacity| {
+        let attempt = Operation::Statfs.on(INodeNo::ROOT, request.uid());
+        self.answer(attempt, reply, work, |reply, capacity| {
             let free = capacity.free_bytes / u64::from(block);
             let free_files = capacity.free_bytes / FILE_BYTES;
             reply.statfs(
@@ -682,12 +722,16 @@ impl Filesystem for Bridge {
                 .on_behalf(caller)
                 .set_xattr(bridge.live(id)?, name.as_bytes(), &value, mode)
         };
-        self.answer_change(reply, work, |_, reply, ()| reply.ok());
+        let attempt = Operation::SetXattr.on(id, request.uid());
+        self.answer_change(attempt, reply, work, |_, reply, ()| reply.ok());
     }
 
     fn getxattr(&self, request: &Request, id: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
         let work = || hidden::xattr(&self.on(request), self.node(id)?, name.as_bytes());
-        self.answer(reply, work, |reply, value| send_xattr(reply, size, &value));
+        let attempt = Operation::GetXattr.on(id, request.uid());
+        self.answer(attempt, reply, work, |reply, value| {
+            send_xattr(reply, size, &value)
+        });
     }
 
     fn listxattr(&self, request: &Request, id: INodeNo, size: u32, reply: ReplyXattr) {
@@ -699,7 +743,8 @@ impl Filesystem for Bridge {
             } => self.on(request).xattr_names(file),
             _ => Ok(Vec::new()),
         };
-        self.answer(reply, work, |reply, names| {
+        let attempt = Operation::GetXattr.on(id, request.uid());
+        self.answer(attempt, reply, work, |reply, names| {
             let visible = names
                 .into_iter()
                 .filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
@@ -718,7 +763,8 @@ impl Filesystem for Bridge {
                 .on_behalf(caller)
                 .remove_xattr(bridge.live(id)?, name.as_bytes())
         };
-        self.answer_change(reply, work, |_, reply, ()| reply.ok());
+        let attempt = Operation::SetXattr.on(id, request.uid());
+        self.answer_change(attempt, reply, work, |_, reply, ()| reply.ok());
     }
 
     fn ioctl(
@@ -743,7 +789,8 @@ impl Filesystem for Bridge {
             }
             Ok(node)
         };
-        self.answer(reply, plain, |reply, node| {
+        let attempt = Operation::Command.on(id, request.uid());
+        self.answer(attempt, reply, plain, |reply, node| {
             self.in_turn(|| {
                 self.handles()
                     .editors()

@@ -7,12 +7,14 @@ mod adapter;
 mod shown;
 
 use std::path::Path;
+use std::sync::Arc;
 
 use crossbeam_channel::Receiver;
 use fuser::{Config, MountOption, Session, SessionACL};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use self::shown::Shown;
+use super::failures::Failures;
 use super::presence::Presence;
 use super::session::{cannot_mount, connection_of};
 use crate::control::table;
@@ -25,6 +27,7 @@ const THREADS: usize = 4;
 /// Backups that are being served.
 pub struct MountedBackups {
     presence: Option<Presence>,
+    failures: Arc<Failures>,
     /// It gets how the session ended, or `None` for a signal.
     end: Receiver<Option<std::io::Result<()>>>,
 }
@@ -65,6 +68,7 @@ impl MountedBackups {
         }
 
         let shown = Shown::open(dumps, segment)?;
+        let failures = shown.failures.clone();
         let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP])
             .map_err(Error::device("catch signals"))?;
         let session = Session::new(shown, &directory, &config(dumps)).map_err(cannot_mount)?;
@@ -82,12 +86,18 @@ impl MountedBackups {
             }
         })?;
         spawn("session", move || _ = ended.send(Some(session.run())))?;
-        Ok(Self { presence, end })
+        Ok(Self {
+            presence,
+            failures,
+            end,
+        })
     }
 
     /// Serves until the mount is taken away or a signal comes.
     pub fn wait(self) -> Result<()> {
-        match self.end.recv() {
+        let end = self.end.recv();
+        self.failures.finish();
+        match end {
             Ok(Some(result)) => result.map_err(Error::device("serve the kernel")),
             Ok(None) | Err(_) => self.presence.as_ref().map_or(Ok(()), Presence::unmount),
         }

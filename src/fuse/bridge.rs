@@ -14,7 +14,8 @@ use fuser::{
 use parking_lot::Mutex;
 
 use super::control_channel::ControlChannel;
-use super::convert::{Refuse, attributes, bare_attributes, respond};
+use super::convert::{Refuse, attributes, bare_attributes};
+use super::failures::{Attempt, Failures, Operation};
 use super::handles::{self, Handles};
 use super::nodes::{Node, Nodes, Role, generation};
 use super::offload::Offload;
@@ -22,6 +23,7 @@ use super::overwrites::Overwrites;
 use super::waiting::Waiting;
 use super::{MountOptions, hidden, invalidator, survive_panic};
 use crate::engine::{Notice, RESERVED_NAME, Ticket};
+use crate::format::BLOCK_BYTES;
 use crate::fs::attributes::Privilege;
 use crate::fs::names::Vacated;
 use crate::threads::spawn;
@@ -59,6 +61,7 @@ pub(super) struct Bridge {
     control: Arc<ControlChannel>,
     notices: Sender<Notice>,
     handles: Arc<Handles>,
+    failures: Arc<Failures>,
     /// This copy answers one request apart from the threads that read them, and so may wait.
     is_aside: bool,
     reads: Offload,
@@ -109,19 +112,30 @@ pub(super) enum Flush {
         ticket: Ticket,
         volume: Volume,
         threads: Offload,
+        failures: Arc<Failures>,
     },
 }
 
 impl Flush {
     /// Runs `send` once the commit is durable, or replies with the error.
-    pub fn then<R: Refuse + Send + 'static>(self, reply: R, send: impl FnOnce(R) + Send + 'static) {
+    pub fn then<R: Refuse>(
+        self,
+        attempt: Attempt<'static>,
+        reply: R,
+        send: impl FnOnce(R) + Send + 'static,
+    ) {
         match self {
             Self::Needless => send(reply),
             Self::Due {
                 ticket,
                 volume,
                 threads,
-            } => threads.run(move || respond(reply, volume.flush(ticket), |reply, ()| send(reply))),
+                failures,
+            } => threads.run(move || {
+                failures.respond(attempt, reply, volume.flush(ticket), |reply, ()| {
+                    send(reply)
+                })
+            }),
         }
     }
 }
@@ -138,6 +152,7 @@ impl Bridge {
         let waits = Offload::new("wait")?;
         Ok(Self {
             volume: volume.for_kernel().giving_way(),
+            failures: Arc::new(Failures::of_volume(volume, shared.nodes.clone())?),
             shared,
             handles: Arc::new(Handles::new(control.editors().clone())),
             control: Arc::new(control),
@@ -163,6 +178,10 @@ impl Bridge {
 
     pub fn handles(&self) -> &Handles {
         &self.handles
+    }
+
+    pub fn failures(&self) -> &Failures {
+        &self.failures
     }
 
     pub fn control(&self) -> &ControlChannel {
@@ -241,19 +260,21 @@ impl Bridge {
     /// Gives `send` the value of `work`, or replies with its error.
     pub fn answer<R: Refuse, T>(
         &self,
+        attempt: Attempt<'_>,
         reply: R,
         work: impl FnOnce() -> Result<T>,
         send: impl FnOnce(R, T),
     ) {
-        self.serve(|| respond(reply, work(), send));
+        self.serve(|| self.failures.respond(attempt, reply, work(), send));
     }
 
     /// Like [`Self::answer`], for a request that changes the volume.
     ///
     /// If `work` gives way to a tree job, the request is parked and `work` is run again. So it must
     /// have done nothing by then that cannot be repeated.
-    pub fn answer_change<R: Refuse + Send + 'static, T>(
+    pub fn answer_change<R: Refuse, T>(
         &self,
+        attempt: Attempt<'static>,
         reply: R,
         work: impl Fn(&Self) -> Result<T> + Send + 'static,
         send: impl FnOnce(&Self, R, T) + Send + 'static,
@@ -262,24 +283,31 @@ impl Bridge {
         self.serve(|| match self.in_turn(|| work(self)) {
             Err(Error::JobRunning) if !self.is_aside => self.park(move |bridge| {
                 bridge.answer(
+                    attempt,
                     reply,
                     || work(bridge),
                     |reply, value| send(bridge, reply, value),
                 )
             }),
-            result => respond(reply, result, |reply, value| send(self, reply, value)),
+            result => self
+                .failures
+                .respond(attempt, reply, result, |reply, value| {
+                    send(self, reply, value)
+                }),
         });
     }
 
     /// Like [`Self::answer_change`], but it replies only once the kernel has been told of the other
     /// files that `work` changed.
-    pub fn answer_when_told<R: Refuse + Send + 'static, T: Send + 'static>(
+    pub fn answer_when_told<R: Refuse, T: Send + 'static>(
         &self,
+        attempt: Attempt<'static>,
         reply: R,
         work: impl Fn(&Self) -> Result<T> + Send + 'static,
         send: impl FnOnce(R, T) + Send + 'static,
     ) {
         self.answer_change(
+            attempt,
             reply,
             move |bridge| {
                 let sent_before = Notice::sent();
@@ -703,6 +731,7 @@ impl Bridge {
     /// Answers a read, on a worker thread if reads of its size have been slow.
     pub fn send_bytes(
         &self,
+        attempt: Attempt<'static>,
         file: FileId,
         offset: u64,
         length: usize,
@@ -714,7 +743,9 @@ impl Bridge {
         } else {
             self.volume.clone()
         };
-        let read = move || reply_with_bytes(&volume, file, offset, length, reply);
+        let failures = self.failures.clone();
+        let read =
+            move || reply_with_bytes(&volume, (failures, attempt), file, offset, length, reply);
         if self.is_aside {
             return read();
         }
@@ -728,10 +759,17 @@ impl Bridge {
         self.shared.waiting.wait();
     }
 
+    /// Answers a read of a symbolic link.
+    pub fn send_target(&self, request: &Request, id: INodeNo, link: FileId, reply: ReplyData) {
+        let log = (self.failures.clone(), Operation::Read.on(id, request.uid()));
+        reply_with_bytes(&self.on(request), log, link, 0, BLOCK_BYTES - 1, reply);
+    }
+
     /// An fsync of one file, or of the whole volume.
-    pub fn sync(&self, id: Option<INodeNo>, reply: ReplyEmpty) {
-        let send = |reply, flush: Flush| flush.then(reply, ReplyEmpty::ok);
-        self.answer(reply, || self.commit(id), send);
+    pub fn sync(&self, request: &Request, id: Option<INodeNo>, reply: ReplyEmpty) {
+        let attempt = || Operation::Sync.on(id.unwrap_or(INodeNo::ROOT), request.uid());
+        let send = |reply, flush: Flush| flush.then(attempt(), reply, ReplyEmpty::ok);
+        self.answer(attempt(), reply, || self.commit(id), send);
     }
 
     /// The first half of an fsync of one file, or of the whole volume.
@@ -748,14 +786,16 @@ impl Bridge {
             ticket: self.volume.commit()?,
             volume: self.volume.clone(),
             threads: self.flushes.clone(),
+            failures: self.failures.clone(),
         })
     }
 }
 
 /// Answers a read. One that meets damage may have to wait for a standby or a backup, and so goes on
 /// in a thread of its own.
-pub(super) fn reply_with_bytes(
+fn reply_with_bytes(
     volume: &Volume,
+    (failures, attempt): (Arc<Failures>, Attempt<'static>),
     file: FileId,
     offset: u64,
     length: usize,
@@ -765,10 +805,11 @@ pub(super) fn reply_with_bytes(
     match volume.read_unaided(file, offset, length) {
         Err(error) if error.is_unreadable() => {
             let volume = volume.waiting_for_jobs();
-            let mend = move || respond(reply, volume.read(file, offset, length), send);
+            let mend =
+                move || failures.respond(attempt, reply, volume.read(file, offset, length), send);
             // If no thread can be started, the reply is dropped, which says EIO.
             let _ = spawn("mend", mend);
         }
-        result => respond(reply, result, send),
+        result => failures.respond(attempt, reply, result, send),
     }
 }

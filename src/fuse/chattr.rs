@@ -5,6 +5,7 @@ use rustix::fs::IFlags;
 use rustix::ioctl::opcode;
 
 use super::bridge::Bridge;
+use super::failures::Operation;
 use super::hidden;
 use super::nodes::Role;
 use crate::{Caller, Error, Protection, Result};
@@ -108,7 +109,8 @@ pub(super) fn answer(
     match call {
         Call::Get(form) => {
             let work = || get(bridge, caller, id);
-            bridge.answer(reply, work, |reply, protection| {
+            let attempt = Operation::GetFlags.on(id, Some(caller.uid));
+            bridge.answer(attempt, reply, work, |reply, protection| {
                 reply.ioctl(0, &form.encode(protection))
             });
         }
@@ -117,7 +119,8 @@ pub(super) fn answer(
             // It waits for writes, which the request threads must be free to answer.
             bridge.aside(move |bridge| {
                 let work = || set(bridge, caller, id, wanted?);
-                bridge.answer(reply, work, |reply, ()| reply.ioctl(0, &[]));
+                let attempt = Operation::SetFlags.on(id, Some(caller.uid));
+                bridge.answer(attempt, reply, work, |reply, ()| reply.ioctl(0, &[]));
             });
         }
     }

@@ -8,7 +8,8 @@ use fuser::{
 };
 
 use super::bridge::{Bridge, Flush, lifetime};
-use super::convert::{attributes, respond};
+use super::convert::attributes;
+use super::failures::{Attempt, Operation};
 use super::handles::OldPages;
 use super::overwrites::Overwrite;
 use super::{access_times, handles};
@@ -28,6 +29,14 @@ pub(super) struct Write {
     pub flags: OpenFlags,
 }
 
+impl Write {
+    fn attempt(self) -> Attempt<'static> {
+        let is_from_mapping = self.write_flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let uid = (!is_from_mapping).then_some(self.caller.uid);
+        Operation::Write.on(self.id, uid)
+    }
+}
+
 /// A write that the volume has taken, and that is still to be answered.
 struct Written {
     length_bytes: usize,
@@ -37,30 +46,33 @@ struct Written {
 }
 
 impl Written {
-    fn send(self, reply: ReplyWrite) {
+    fn send(self, write: Write, reply: ReplyWrite) {
         // After the reply the next write may come, which a repeat of this one would undo.
         drop(self.overwrite);
 
         let length_bytes = self.length_bytes as u32;
-        self.flush
-            .then(reply, move |reply| reply.written(length_bytes));
+        self.flush.then(write.attempt(), reply, move |reply| {
+            reply.written(length_bytes)
+        });
     }
 }
 
 /// Answers a write. Its bytes are copied only if it must be parked.
 pub(super) fn write(bridge: &Bridge, write: Write, bytes: &[u8], reply: ReplyWrite) {
-    let send = |reply, written: Written| written.send(reply);
+    let send = move |reply, written: Written| written.send(write, reply);
     let sent_before = Notice::sent();
 
     bridge.serve(|| match write_now(bridge, write, bytes) {
         Err(Error::JobRunning) if !bridge.is_aside() => {
             let bytes = bytes.to_vec();
             let work = move |bridge: &Bridge| write_now(bridge, write, &bytes);
-            bridge.park(move |bridge| bridge.answer_when_told(reply, work, send));
+            bridge.park(move |bridge| bridge.answer_when_told(write.attempt(), reply, work, send));
         }
-        result => respond(reply, result, |reply, written| {
-            bridge.when_told(sent_before, move || send(reply, written))
-        }),
+        result => bridge
+            .failures()
+            .respond(write.attempt(), reply, result, |reply, written| {
+                bridge.when_told(sent_before, move || send(reply, written))
+            }),
     });
 }
 
@@ -76,7 +88,7 @@ fn write_now(bridge: &Bridge, write: Write, bytes: &[u8]) -> Result<Written> {
     let volume = bridge.by_handle();
     let file = bridge.live(id)?;
     if bridge.handles().has_failed_to_empty(handle) {
-        return Err(super::adapter::refuse_save(volume, file));
+        return Err(super::adapter::refuse_save());
     }
     if write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
         bridge.strip_set_id(id, caller, Privilege::Lacking)?;
@@ -161,7 +173,8 @@ pub(super) fn set_attributes(
         }
         Ok((bridge.node(id)?, result?))
     };
-    bridge.answer_when_told(reply, work, move |reply, (node, stat)| {
+    let attempt = Operation::SetAttributes.on(id, Some(caller.uid));
+    bridge.answer_when_told(attempt, reply, work, move |reply, (node, stat)| {
         reply.attr(&lifetime(node, &stat), &attributes(id, &stat))
     });
 }
@@ -196,7 +209,8 @@ pub(super) fn allocate(
             mode & libc::FALLOC_FL_KEEP_SIZE == 0,
         )
     };
-    bridge.answer_when_told(reply, work, |reply, ()| reply.ok());
+    let attempt = Operation::Allocate.on(id, Some(caller.uid));
+    bridge.answer_when_told(attempt, reply, work, |reply, ()| reply.ok());
 }
 
 pub(super) fn seek(
@@ -217,7 +231,10 @@ pub(super) fn seek(
             volume.seek_hole(file, offset)
         }
     };
-    bridge.answer(reply, work, |reply, found| reply.offset(found as i64));
+    let attempt = Operation::Seek.on(id, Some(caller.uid));
+    bridge.answer(attempt, reply, work, |reply, found| {
+        reply.offset(found as i64)
+    });
 }
 
 pub(super) fn copy(
@@ -247,7 +264,8 @@ pub(super) fn copy(
         }
         copied
     };
-    bridge.answer_when_told(reply, work, |reply, copied| reply.written(copied));
+    let attempt = Operation::Copy.on(from.0, Some(caller.uid)).to(to.0, None);
+    bridge.answer_when_told(attempt, reply, work, |reply, copied| reply.written(copied));
 }
 
 /// Copies for about 100 ms at most, and returns the count. An error after some progress only makes

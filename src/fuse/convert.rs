@@ -11,7 +11,7 @@ use crate::{Error, FileKind, NewFile, Result, Stat, Timestamp};
 const PREFERRED_IO_BYTES: u32 = 32 * BLOCK_BYTES as u32;
 
 /// Any of fuser's replies, all of which can carry an error.
-pub(super) trait Refuse {
+pub(super) trait Refuse: Send + 'static {
     fn refuse(self, errno: Errno);
 }
 
@@ -27,13 +27,6 @@ macro_rules! can_refuse {
 
 can_refuse!(ReplyAttr ReplyCreate ReplyData ReplyDirectory ReplyDirectoryPlus ReplyEmpty ReplyEntry);
 can_refuse!(ReplyIoctl ReplyLseek ReplyOpen ReplyStatfs ReplyStatx ReplyWrite ReplyXattr);
-
-pub(super) fn respond<R: Refuse, T>(reply: R, result: Result<T>, send: impl FnOnce(R, T)) {
-    match result {
-        Ok(value) => send(reply, value),
-        Err(error) => reply.refuse(Errno::from_i32(error.errno())),
-    }
-}
 
 pub(super) fn file_type(kind: FileKind) -> FileType {
     match kind {

@@ -72,10 +72,9 @@ pub(super) fn check_new_name(volume: &Volume, directory: Node, name: &[u8]) -> R
     else {
         return Ok(());
     };
-    let views = volume.views();
-    views
+    volume
+        .views()
         .check_field_name(view.sibling(cif), view, name)
-        .inspect_err(|error| views.log_refusal(view, error))
 }
 
 /// The node of an editor's temporary file in a view's directory under `.varve/fields`.

@@ -18,6 +18,7 @@ mod control_channel;
 mod convert;
 mod crew;
 mod export;
+mod failures;
 mod following;
 mod handles;
 mod hidden;
@@ -43,6 +44,8 @@ pub use session::Mounted;
 /// EIO.
 fn survive_panic(work: impl FnOnce()) {
     if std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err() {
-        log::error!("a request failed with an internal error");
+        log::error!(
+            "a request got EIO because of a bug in varvefs; please report it with the lines above"
+        );
     }
 }

@@ -271,8 +271,10 @@ impl Mounted {
             volume,
             link,
             workers,
+            bridge,
             ..
         } = self.serving;
+        bridge.failures().finish();
         control_channel::stop_jobs(&volume);
         drop(workers);
 

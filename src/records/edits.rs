@@ -208,8 +208,8 @@ impl Views<'_> {
                 return Ok(());
             };
 
-            // The reason is for the log, and the names of a classified CIF are classified too.
-            let reason = if access::guard(tx, cif, &directory.attributes)?.is_classified() {
+            // The reason is for the log, and a group's name is as secret as a file's.
+            let reason = if !access::may_log_name(tx, cif) {
                 "the view has no field of that group; varvefs view add gives it one".to_owned()
             } else {
                 format!("the view has no field of group {}; {advice}", quoted(name))

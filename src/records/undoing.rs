@@ -6,7 +6,6 @@ use super::tables::{SUCCESSOR, VIEW};
 use super::views::Views;
 use crate::engine::{FileId, Reader, Writer};
 use crate::format::{Attributes, Family, FileKind, Inclusion, InodeNumber, View, ViewMark};
-use crate::fs::access;
 use crate::fs::names::{self, Spot};
 use crate::{Error, Result};
 
@@ -169,12 +168,5 @@ impl Views<'_> {
             }
             Ok(())
         })
-    }
-
-    /// Logs why a request about a view was refused, since the program that made it sees only an errno.
-    pub(crate) fn log_refusal(self, view: FileId, error: &Error) {
-        if let Ok(path) = self.0.read_with(|tx| Ok(access::describe(tx, view))) {
-            log::warn!("{path:?}: {error}");
-        }
     }
 }

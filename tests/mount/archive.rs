@@ -63,11 +63,7 @@ fn a_file_that_waits_for_the_dumps_holds_up_no_other_and_fails_with_a_log_line_i
     scratch.sh("head -c 3M /dev/urandom | tee original > m/far; varvefs backup m dumps; varvefs offload m/far; varvefs umount m; mv dumps away");
     scratch.sh("varvefs mount -o log=log v.img m");
     scratch.refused("cat m/far", "Input/output error");
-    assert!(
-        scratch
-            .sh("cat log")
-            .contains("\"/far\": cannot load it from the dumps")
-    );
+    scratch.sh("grep 'cannot read \"/far\" .*(EIO): cannot load it from the dumps' log");
     // Opening a pipe in the segment's place waits until the test opens its other end.
     scratch.sh("mv away dumps; varvefs umount m; varvefs mount -o log=log v.img m; echo x > m/warm; varvefs backup m dumps; mv dumps/00000001.dump segment; mkfifo dumps/00000001.dump");
     let mut reader = Daemon(

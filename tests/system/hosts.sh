@@ -9,6 +9,7 @@ exercise() {
   echo small > m/small
   refused "in use" fsck-varvefs -n host/v.img
   refused "No space left" dd if=source of=m/f bs=1M status=none
+  grep -q 'cannot write "/f" .*(ENOSPC)' log
   local size
   size=$(stat -c %s m/f)
   ((size > 100 << 20))

@@ -38,7 +38,7 @@ for cif in range(20):
                     assert succeeds(0, attempt)
                     assert succeeds(uid, attempt) == expected, (uid, cif, number, expected)
 PYTHON
-grep -q "refused to read inode .* uid 2000" log
+grep -q "cannot look up inode .* for uid 2000 (EACCES): the profile does not allow you to read it" log
 
 # Lowering needs trust, and only the owner sets clearances.
 chown 2012 m/12 && chown 3012 m/12/f

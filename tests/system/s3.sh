@@ -37,7 +37,7 @@ cp m/large large && varvefs backup m $DUMPS > /dev/null && varvefs offload m/lar
 varvefs umount m && varvefs mount -o log=log v.img m
 kill "${servers[0]}" && wait "${servers[0]}" || true
 refused 'Input/output error' dd if=m/large of=/dev/null iflag=direct count=1 status=none
-grep -q '"/large": cannot load it' log
+grep -q 'cannot read "/large" .*(EIO): cannot load it' log
 cmp large m/large & reader=$!
 start_server
 wait $reader

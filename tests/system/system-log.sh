@@ -13,6 +13,8 @@ until [[ -S /dev/log ]]; do sleep 0.02; done
 varvefs mount --create 32M v.img m
 echo x > m/f
 varvefs sync m
+refused "Read-only" mkdir m/.varve/new
+until grep -q "^<28>varvefs\[[0-9]*\]: $PWD/v.img: cannot create \"/.varve/new\" for uid 0 (EROFS): " lines; do sleep 0.02; done
 cp v.img crashed.img
 varvefs umount m
 varvefs mount crashed.img m

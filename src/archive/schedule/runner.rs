@@ -204,8 +204,18 @@ impl Runner {
             setback.pause = (2 * setback.pause).clamp(FIRST_RETRY, MAX_RETRY);
             if setback.is_news(error.errno()) {
                 let location = os_str(&schedule.location);
+                // An error about damage names the file, which an encrypted volume keeps from the log.
+                let is_plain = self
+                    .volume
+                    .read_with(|tx| Ok(tx.superblock().wrapped_key.is_none()));
+                let may_log = error.errno() != libc::EIO || is_plain.unwrap_or(false);
+                let cause = if may_log {
+                    error.to_string()
+                } else {
+                    "varvefs status gives the cause".to_owned()
+                };
                 log::error!(
-                    "the scheduled backup to {location:?} has failed, and will be tried again: {error}"
+                    "the scheduled backup to {location:?} has failed, and will be tried again: {cause}"
                 );
             }
         }

@@ -185,15 +185,12 @@ fn process_of(caller: Caller) -> Option<Process> {
     Process::of_thread(caller.process?)
 }
 
-/// Logs why an editor cannot save over a view, and returns the error for it.
-pub fn refuse_save(volume: &Volume, view: FileId) -> Error {
-    let error = Error::refused(
+/// The error for an editor that would save over a view.
+pub fn refuse_save() -> Error {
+    Error::refused(
         libc::EPERM,
-        "refused to replace the view, which would lose its fields; edit each field under .varve/fields, \
-         or use varvefs view write",
-    );
-    volume.views().log_refusal(view, &error);
-    error
+        "replacing the view would lose its fields; edit each field under .varve/fields, or use varvefs view write",
+    )
 }
 
 /// The view of that name, if a plain file could not stand in for it. An error is left to the
@@ -282,7 +279,7 @@ pub fn check_arrival(
         view,
         Whereabouts::InPlace,
     );
-    Err(refuse_save(bridge.by_handle(), view))
+    Err(refuse_save())
 }
 
 fn bring_back(bridge: &Bridge, caller: Caller, watch: &Watch) -> Result<()> {
@@ -337,10 +334,7 @@ pub fn unlink(bridge: &Bridge, caller: Caller, directory: INodeNo, name: &OsStr)
                 && matches!(watch.whereabouts, Whereabouts::InPlace)
         };
         if editors.0.lock().watches.iter().any(is_defended) {
-            return Err(Error::refused(
-                libc::EPERM,
-                "the editor would lose the view's fields",
-            ));
+            return Err(refuse_save());
         }
 
         let cif = bridge.live(directory)?;
@@ -394,16 +388,16 @@ pub fn rename(
             let is_saved = bridge.by_handle().views().is_saved(view)?;
             // For a saved view the volume has a refusal of its own, which names the cause.
             if !(is_saved && mode == RenameMode::Replace) {
-                return Err(refuse_save(bridge.by_handle(), view));
+                return Err(refuse_save());
             }
         }
         (Some(view), None, _) if is_backup_name(to.1) && !is_backup_name(from.1) => {
             watch(bridge, caller, from, view, Whereabouts::InPlace);
-            let reason = "refused to rename the view to a name that ends in ~, as an editor does before it writes \
-                          a plain file in its place; edit each field under .varve/fields";
-            let error = Error::refused(libc::EPERM, reason);
-            bridge.by_handle().views().log_refusal(view, &error);
-            return Err(error);
+            return Err(Error::refused(
+                libc::EPERM,
+                "an editor renames a view to a name that ends in ~ before it replaces the view, which would lose its \
+                 fields; edit each field under .varve/fields, or use varvefs view write",
+            ));
         }
         (None, None, _) => check_arrival(bridge, caller, to.0, to.1, None)?,
         _ => {}

@@ -13,27 +13,26 @@ use fuser::{
 use super::shown::Shown;
 use crate::fuse::adapter::send_xattr;
 use crate::fuse::chattr::Call;
-use crate::fuse::convert::{Refuse, file_type, respond, with_birth_time};
+use crate::fuse::convert::{Refuse, file_type, with_birth_time};
+use crate::fuse::failures::{Attempt, Operation};
 use crate::fuse::survive_panic;
 use crate::{Error, Result, Stat};
 
 /// A backup does not change, but a prune or an expunge can take it or a file in it away.
 const CACHE_LIFETIME: Duration = Duration::from_secs(1);
 
-/// Gives `send` the value of `work`, or replies with its error. It logs why a read has failed.
-fn answer<R: Refuse, T>(reply: R, work: impl FnOnce() -> Result<T>, send: impl FnOnce(R, T)) {
-    survive_panic(|| {
-        let result = work();
-        if let Err(error) = &result
-            && error.errno() == libc::EIO
-        {
-            log::warn!("{error}");
-        }
-        respond(reply, result, send)
-    });
-}
-
 impl Shown {
+    /// Gives `send` the value of `work`, or replies with its error.
+    fn answer<R: Refuse, T>(
+        &self,
+        attempt: Attempt<'_>,
+        reply: R,
+        work: impl FnOnce() -> Result<T>,
+        send: impl FnOnce(R, T),
+    ) {
+        survive_panic(|| self.failures.respond(attempt, reply, work(), send));
+    }
+
     /// The attributes in the backup. The list of backups has none.
     fn stat(&self, id: INodeNo) -> Result<Option<Stat>> {
         if self.is_overview(id) {
@@ -60,23 +59,25 @@ impl Filesystem for Shown {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let work = || Shown::lookup(self, parent, name.as_bytes());
-        answer(reply, work, |reply, attributes| {
+        let attempt = Operation::LookUp.on(parent, request.uid()).named(name);
+        self.answer(attempt, reply, work, |reply, attributes| {
             reply.entry(&CACHE_LIFETIME, &attributes, Generation(0))
         });
     }
 
-    fn getattr(&self, _: &Request, id: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, request: &Request, id: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let work = || self.attributes(id);
-        answer(reply, work, |reply, attributes| {
+        let attempt = Operation::Stat.on(id, request.uid());
+        self.answer(attempt, reply, work, |reply, attributes| {
             reply.attr(&CACHE_LIFETIME, &attributes)
         });
     }
 
     fn statx(
         &self,
-        _: &Request,
+        request: &Request,
         id: INodeNo,
         _: Option<FileHandle>,
         _: u32,
@@ -87,17 +88,21 @@ impl Filesystem for Shown {
             let born = self.stat(id)?.and_then(|stat| stat.born);
             Ok(with_birth_time(self.attributes(id)?, born))
         };
-        answer(reply, work, |reply, attributes| {
+        let attempt = Operation::Stat.on(id, request.uid());
+        self.answer(attempt, reply, work, |reply, attributes| {
             reply.statx(&CACHE_LIFETIME, &attributes)
         });
     }
 
-    fn readlink(&self, _: &Request, id: INodeNo, reply: ReplyData) {
+    fn readlink(&self, request: &Request, id: INodeNo, reply: ReplyData) {
         let work = || self.node(id);
-        answer(reply, work, |reply, node| reply.data(&node.item.target));
+        let attempt = Operation::Read.on(id, request.uid());
+        self.answer(attempt, reply, work, |reply, node| {
+            reply.data(&node.item.target)
+        });
     }
 
-    fn open(&self, _: &Request, id: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, request: &Request, id: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
         let work = || {
             let node = self.node(id)?;
             // As on a volume, the kernel keeps no purge-class content.
@@ -107,14 +112,15 @@ impl Filesystem for Shown {
                 Ok(FopenFlags::empty())
             }
         };
-        answer(reply, work, |reply, flags| {
+        let attempt = Operation::Open.on(id, request.uid());
+        self.answer(attempt, reply, work, |reply, flags| {
             reply.opened(FileHandle(0), flags)
         });
     }
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         id: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -127,12 +133,13 @@ impl Filesystem for Shown {
             let node = self.node(id)?;
             node.tree.content(&node.item)?.read(offset, size as usize)
         };
-        answer(reply, work, |reply, bytes| reply.data(&bytes));
+        let attempt = Operation::Read.on(id, request.uid());
+        self.answer(attempt, reply, work, |reply, bytes| reply.data(&bytes));
     }
 
     fn readdir(
         &self,
-        _: &Request,
+        request: &Request,
         id: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -143,17 +150,19 @@ impl Filesystem for Shown {
                 let name = OsStr::from_bytes(entry.name);
                 !reply.add(entry.id, entry.position, file_type(entry.kind), name)
             });
-            answer(reply, || listed, |reply, ()| reply.ok());
+            let attempt = Operation::List.on(id, request.uid());
+            self.answer(attempt, reply, || listed, |reply, ()| reply.ok());
         });
     }
 
-    fn getxattr(&self, _: &Request, id: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+    fn getxattr(&self, request: &Request, id: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
         let work = || {
             let mut xattrs = self.xattrs(id)?.into_iter();
             let found = xattrs.find(|(other, _)| other == name.as_bytes());
             found.ok_or(Error::NoAttribute)
         };
-        answer(reply, work, |reply, (_, value)| {
+        let attempt = Operation::GetXattr.on(id, request.uid());
+        self.answer(attempt, reply, work, |reply, (_, value)| {
             send_xattr(reply, size, &value)
         });
     }
@@ -169,12 +178,15 @@ impl Filesystem for Shown {
             }
             Ok(list)
         };
-        answer(reply, work, |reply, list| send_xattr(reply, size, &list));
+        let attempt = Operation::GetXattr.on(id, request.uid());
+        self.answer(attempt, reply, work, |reply, list| {
+            send_xattr(reply, size, &list)
+        });
     }
 
     fn ioctl(
         &self,
-        _: &Request,
+        request: &Request,
         id: INodeNo,
         _: FileHandle,
         _: IoctlFlags,
@@ -185,7 +197,8 @@ impl Filesystem for Shown {
     ) {
         if let Some(Call::Get(form)) = Call::of(command) {
             let work = || self.stat(id);
-            answer(reply, work, |reply, stat| {
+            let attempt = Operation::GetFlags.on(id, request.uid());
+            self.answer(attempt, reply, work, |reply, stat| {
                 let protection = stat.map(|stat| stat.protection).unwrap_or_default();
                 reply.ioctl(0, &form.encode(protection))
             });
@@ -198,7 +211,7 @@ impl Filesystem for Shown {
 
     fn lseek(
         &self,
-        _: &Request,
+        request: &Request,
         id: INodeNo,
         _: FileHandle,
         offset: i64,
@@ -216,6 +229,9 @@ impl Filesystem for Shown {
                 _ => Err(Error::invalid("the kernel does any other seek itself")),
             }
         };
-        answer(reply, work, |reply, offset| reply.offset(offset as i64));
+        let attempt = Operation::Seek.on(id, request.uid());
+        self.answer(attempt, reply, work, |reply, offset| {
+            reply.offset(offset as i64)
+        });
     }
 }

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use crate::archive::browse::BackupTree;
 use crate::format::{InodeNumber, Item};
 use crate::fuse::convert::{attributes, bare_attributes};
+use crate::fuse::failures::Failures;
 use crate::{Caller, Dumps, Error, FileKind, Result, Timestamp};
 
 /// The low bits of an id, which have the inode number.
@@ -42,6 +43,7 @@ pub(super) struct Node {
 
 pub(super) struct Shown {
     dumps: Dumps,
+    pub failures: Arc<Failures>,
     /// The segment and the time of the one backup, which has slot 0. Without it, the root has a
     /// folder for each.
     only: Option<(u32, Timestamp)>,
@@ -99,6 +101,7 @@ impl Shown {
 
         Ok(Self {
             dumps: dumps.clone(),
+            failures: Arc::new(Failures::of_backups()?),
             only,
             slots: Mutex::default(),
             trees: Mutex::new(LruCache::new(OPEN_TREES)),
