@@ -94,11 +94,11 @@ pub enum Error {
     )]
     Locked,
     /// The passphrase does not open the volume's key.
-    #[error("wrong passphrase")]
+    #[error("wrong passphrase; try again, or give the recovery key in its place")]
     WrongPassphrase,
     /// The inode's bytes must be loaded from a dump first. The volume does that, and tries again.
     #[doc(hidden)]
-    #[error("the content of inode {0} is in a dump")]
+    #[error("the content of inode {0} is only in a backup; run varvefs reload")]
     Missing(InodeNumber),
     /// Another process holds the image.
     #[error("the image is in use; unmount it first")]
@@ -107,7 +107,7 @@ pub enum Error {
     #[error("the job was cancelled, and has stopped")]
     Cancelled,
     /// The job with this number cannot be cancelled any more.
-    #[error("job {0} is past the point of return, and will run to its end")]
+    #[error("job {0} is past the point of no return, and will run to its end")]
     PastReturn(u64),
     /// The operation would have to wait for a job, on a thread that must not wait.
     #[doc(hidden)]
@@ -123,16 +123,16 @@ pub enum Damage {
     #[error("the block at byte {0} fails its checksum")]
     Checksum(Address),
     /// The bytes match their checksum, but the volume's key did not seal them.
-    #[error("a block fails its authentication")]
+    #[error("a block fails its authentication, so it was altered without the volume key")]
     Forged,
     /// The bytes match their checksum but make no sense.
     #[error(transparent)]
     Decode(#[from] DecodeError),
     /// A pointer names a block that the label table does not place.
-    #[error("block {0} has no label")]
+    #[error("block {0} is missing from the table of blocks")]
     Unlabelled(BlockId),
     /// A pointer names a block of the wrong kind or level.
-    #[error("block {0} is not what its parent takes it for")]
+    #[error("block {0} is not of the kind that its pointer expects")]
     WrongKind(BlockId),
     /// A repair found this part of the file beyond saving, or could only guess at the file.
     #[error("a repair could not save this part of the file")]

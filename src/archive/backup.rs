@@ -100,7 +100,9 @@ fn require_unbroken(
     if dumps.has_all_that_it_links_to(number, &watch)? {
         return Ok(());
     }
-    let cause = format!("a prune has removed what it builds on; prune with --drop {number}");
+    let cause = format!(
+        "a prune has removed data that this backup needs; remove the backup with varvefs backups prune --drop {number}"
+    );
     Err(dumps.blame(number, cause))
 }
 
@@ -152,7 +154,9 @@ fn find_base(
         Ok(base) => Ok(base),
         Err(Error::Cancelled) => Err(Error::Cancelled),
         Err(error) => {
-            log::warn!("making a full backup, since the last one is not whole: {error}");
+            log::warn!(
+                "making a full backup, since the last one is incomplete or damaged: {error}"
+            );
             Ok(None)
         }
     }
@@ -482,7 +486,7 @@ fn write(archive: Archive<'_>, given: &Dumps, full: bool) -> Result<BackupReport
     if !archive.read(known_backups)?.contains(&id.nonce) {
         return Err(Error::refused(
             libc::EAGAIN,
-            "an expunge came in between; run the backup again",
+            "an expunge ran during the backup; run the backup again",
         ));
     }
 

@@ -10,6 +10,7 @@ use super::steps::Steps;
 use super::stored::{self, copies, packing, parcels};
 use super::survey::{Survey, Surveyed};
 use super::{Archive, StoredCif};
+use crate::counts::count;
 use crate::engine::Transaction;
 use crate::format::{Checksum, encode};
 use crate::fs::audit::{self, Amount};
@@ -184,14 +185,20 @@ fn drop_all(
 
 /// The error of a clear that has dropped some CIFs, so that those are not lost without a word.
 fn cut_short(error: &Error, dropped: &[StoredCif]) -> Error {
-    let mut reason = format!("{error}; {} CIFs were cleared before that", dropped.len());
+    let mut reason = format!(
+        "{error}; it had cleared {} before that",
+        count(dropped.len(), "CIF")
+    );
     let lost: Vec<String> = dropped
         .iter()
         .filter(|cif| !cif.dumped)
         .map(|cif| cif.id.to_string())
         .collect();
     if !lost.is_empty() {
-        reason += &format!(", and no dump has these as they were: {}", lost.join(" "));
+        reason += &format!(
+            ", and the last state of these is in no dump: {}",
+            lost.join(" ")
+        );
     }
     Error::refused(error.errno(), reason)
 }

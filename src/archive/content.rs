@@ -378,8 +378,8 @@ impl<'a> Copier<'a> {
         };
         let path = self.archive.path_for_messages(file.inode)?;
         let reason = format!(
-            "{path:?} lies only in dumps, and cannot be copied from there: {reason}; bring its place back, \
-             or else restore or delete the file first"
+            "the content of {path:?} is only in dumps, and cannot be copied from there: {reason}; make those \
+             dumps reachable, or else restore or delete the file first"
         );
         Err(Error::refused(libc::EIO, reason))
     }

@@ -128,7 +128,7 @@ pub(super) fn begin_segment(
     if !archive.read(|tx| Ok(tx.is_writable()))? {
         return Err(Error::refused(
             libc::EROFS,
-            "a dump takes a snapshot, so the volume must be writable",
+            "a backup or a dump takes a snapshot, so the volume must be writable; mount it without ro",
         ));
     }
 

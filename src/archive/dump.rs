@@ -55,7 +55,8 @@ fn with_nested(mut archive: Archive<'_>, root: FileId, ids: &[CifId]) -> Result<
                 pending.extend(parts.iter().map(|part| part.id));
             }
             None if given.contains(&id) => {
-                let reason = format!("no CIF {id} is stored here");
+                let reason =
+                    format!("no CIF {id} is stored here; varvefs stored lists those that are");
                 return Err(Error::refused(libc::ENOENT, reason));
             }
             _ => {}
@@ -191,7 +192,8 @@ pub(super) fn dump_new(archive: Archive<'_>, given: &Dumps) -> Result<Option<Dum
 pub(super) fn dump(archive: Archive<'_>, dumps: &Dumps, ids: &[CifId]) -> Result<DumpReport> {
     if with_nested(archive, FileId::ROOT, ids)?.is_empty() {
         return Err(Error::invalid(
-            "there is nothing to dump; varvefs store enters a CIF in the online directory",
+            "there is nothing to dump, since no CIF is stored; run varvefs store on one first, or varvefs \
+             backup for the whole volume",
         ));
     }
     write(archive, dumps, ids)
@@ -285,7 +287,7 @@ fn write(archive: Archive<'_>, dumps: &Dumps, ids: &[CifId]) -> Result<DumpRepor
             .step(|tx| copies::mark(tx, id, mark, views))
             .map_err(|error| {
                 let reason = format!(
-                    "segment {} is whole, but the volume cannot record that: {error}",
+                    "segment {} was written completely, but the volume cannot record that: {error}",
                     segment.number
                 );
                 Error::refused(error.errno(), reason)

@@ -161,7 +161,8 @@ impl Dumps {
         for needed in &segment.trailer().needs {
             if !whole.contains(needed) && !files.is_gone(needed.number) {
                 let number = needed.number;
-                let cause = format!("it builds on segment {number}, which is missing or damaged");
+                let cause =
+                    format!("it needs data from segment {number}, which is missing or damaged");
                 return Err(self.blame(segment.id().number, cause));
             }
         }
@@ -175,7 +176,7 @@ impl Dumps {
         if all.is_empty() {
             return Err(Error::refused(
                 libc::ENOENT,
-                "there is no dump segment there",
+                "there is no dump segment there; name the place that varvefs backup or varvefs dump wrote to",
             ));
         }
 

@@ -214,7 +214,7 @@ impl Loader {
 
         let reason = match first_error {
             Some(error) => error.to_string(),
-            None => "no dumps are known; mount it with -o dumps=DUMPS".to_owned(),
+            None => "no dumps are known; mount the volume with -o dumps=DUMPS".to_owned(),
         };
         Err(Error::refused(libc::EIO, reason))
     }

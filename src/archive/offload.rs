@@ -12,6 +12,7 @@ use super::Archive;
 use super::dumps::{Dumps, PinKind, SPAN_BYTES, Source};
 use super::loading::Counters;
 use super::steps::Steps;
+use crate::counts::count;
 use crate::engine::{InodeSet, Notice, Reader, Tier, Transaction, Weighing, owned_by};
 use crate::format::{
     Attributes, BLOCK_BYTES, FileKind, Inode, InodeNumber, Item, Key, POINTER_SLOTS, Superblock,
@@ -363,7 +364,8 @@ impl Offload<'_> {
             let source = &self.backups[position].source;
             source.pin(volume_id, PinKind::Offloaded).map_err(|error| {
                 let reason = format!(
-                    "nothing was offloaded, since a prune of {:?} could not be told to keep the files: {error}",
+                    "nothing was offloaded, since the note that keeps a prune from freeing the files cannot \
+                     be written to {:?}: {error}",
                     source.dumps().location()
                 );
                 Error::refused(error.errno(), reason)
@@ -418,9 +420,10 @@ impl Offload<'_> {
 /// The error of an offload that had `match_count` files to free, and got as far as `report` says.
 fn failed_midway(report: &OffloadReport, match_count: usize, cause: &Error) -> Error {
     let reason = format!(
-        "it offloaded {} of {match_count} files, {}, which now lie only in the dumps, and then \
+        "it offloaded {} of {}, {}, whose content is now only in the dumps, and then \
          failed: {cause}",
         report.files,
+        count(match_count, "file"),
         format_size(report.offloaded_bytes)
     );
     Error::refused(cause.errno(), reason)

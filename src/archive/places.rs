@@ -121,8 +121,8 @@ pub(super) fn ask_for(places: &[PlaceRecord]) -> Option<String> {
         ));
     }
     Some(format!(
-        "it lies on {}; mount that, and give --from {}",
-        described.join(", and on "),
+        "it is in {}; mount that disk, and give --from {}",
+        described.join(", and in "),
         first.name
     ))
 }

@@ -256,10 +256,9 @@ fn new_superblock(backup: &Source, size_bytes: u64, seed: Option<u64>) -> Result
 
         if let Some(later) = newest.outdated_by {
             log::warn!(
-                "the new volume gets the keys of segment {}, the last that this passphrase opens, and \
-                 the keys have changed since: it lacks the passphrases and recovery keys that were \
-                 added, and opens with those that were removed; a passphrase of segment {later} gives \
-                 it the present keys",
+                "the new volume gets the keys of segment {}, the last that this passphrase opens, and the \
+                 keys have changed since. Keys that were added later will not open it, and keys that were \
+                 removed will. To get the present keys, reconstruct with a passphrase of segment {later}",
                 newest.number
             );
         }
@@ -309,7 +308,7 @@ fn lay_out(
     match outcome {
         Err(Error::NoSpace) => Err(Error::refused(
             libc::ENOSPC,
-            "the hierarchy does not fit; give a larger --size",
+            "the backup's directories and file names alone do not fit in the new volume; give a larger --size",
         )),
         outcome => outcome,
     }

@@ -153,7 +153,8 @@ pub(super) fn or_unknown<T>(outcome: Result<T>) -> Result<Option<T>> {
         Err(error @ (Error::Cancelled | Error::Stopped)) => Err(error),
         Err(error) => {
             log::warn!(
-                "a prune frees nothing until the next backup, since this one cannot list the missing files: {error}"
+                "a prune will free nothing until the next backup, since this one cannot list the files that \
+                 are only in dumps: {error}"
             );
             Ok(None)
         }

@@ -329,7 +329,7 @@ fn keep_trying(volume: &Volume, running: &Running) {
                 return;
             }
             Err(Error::Stopped) => return,
-            Err(error) => log::warn!("the reload will be tried again: {error}"),
+            Err(error) => log::warn!("the reload has failed, and will be tried again: {error}"),
         }
 
         // The dumps may stay out of reach for long, and new work needs its snapshots.

@@ -194,7 +194,8 @@ fn gather(steps: &mut impl Steps, id: CifId, view: Option<&[u8]>) -> Result<Opti
 /// Why the volume's own archive does not give a CIF.
 fn refusal(tx: &Reader<'_>, id: CifId) -> Result<Error> {
     if stored::find(tx, FileId::ROOT, id)?.is_some() {
-        let reason = format!("only the owner of CIF {id} retrieves it, with a clearance for it");
+        let reason =
+            format!("only the owner of CIF {id} can retrieve it, and only with a clearance for it");
         return Ok(Error::refused(libc::EACCES, reason));
     }
     Ok(match places::ask_for(&places::holders(tx, id)?) {

@@ -324,7 +324,8 @@ impl<'a> Search<'a> {
                 (None, None) => "this place has no name".to_owned(),
             };
             format!(
-                "CIF {id} is not there as it was cleared, since {cause} (--segment takes an earlier state)"
+                "the state in which CIF {id} was cleared is not there, since {cause} (--segment takes an \
+                 earlier state)"
             )
         };
 

@@ -65,7 +65,8 @@ fn explain_absence(volume: &Volume, segment: DumpId, causes: &[(OsString, Error)
     if let Ok(Some(home)) = volume.read_with(|tx| home_of(tx, segment)) {
         let location = String::from_utf8_lossy(&home.location);
         let mut reason = format!(
-            "its content is in segment {number} of the place {:?}, last seen at {location}, and no place at hand has it",
+            "its content is in segment {number} of the place {:?}, last seen at {location}, and no place \
+             within reach has it",
             home.name
         );
         let is_home = |(tried, _): &&(OsString, Error)| tried.as_bytes() == home.location;
@@ -76,11 +77,11 @@ fn explain_absence(volume: &Volume, segment: DumpId, causes: &[(OsString, Error)
     }
 
     if causes.is_empty() {
-        return "no dumps are known; mount it with -o dumps=DUMPS".to_owned();
+        return "no dumps are known; mount the volume with -o dumps=DUMPS".to_owned();
     }
     let causes = Vec::from_iter(causes.iter().map(|(_, cause)| cause.to_string()));
     let causes = causes.join("; ");
-    format!("its content is in a segment {number} that no place at hand has: {causes}")
+    format!("its content is in segment {number}, and no place within reach has it: {causes}")
 }
 
 fn is_same_state(first: &Attributes, second: &Attributes) -> bool {

@@ -49,7 +49,8 @@ pub(super) fn ask_for_writes_in_place(empty: &File) {
         ioctl_getflags(empty).and_then(|flags| ioctl_setflags(empty, flags | IFlags::NOCOW));
     if let Err(error) = marked {
         log::warn!(
-            "btrfs will not overwrite the image in place ({error}); do not let the host fill up"
+            "cannot turn off btrfs's copy-on-write for the image ({error}), so any write can fail once btrfs \
+             is full; keep free space on it"
         );
     }
 }

@@ -77,8 +77,8 @@ fn lock_whole(file: &File, access: Access) -> Result<()> {
             Some(libc::ENOLCK | libc::EOPNOTSUPP | libc::ENOSYS) => Err(Error::refused(
                 libc::ENOLCK,
                 format!(
-                    "its host cannot lock it ({error}), so nothing would keep a second writer out; \
-                     start the host's lock service, or move the image"
+                    "the filesystem under the image cannot lock it ({error}), so nothing would keep a second \
+                     writer out; start that filesystem's lock service, or move the image"
                 ),
             )),
             _ => Err(Error::device("lock it")(error)),

@@ -61,7 +61,9 @@ impl MountedDevice {
             Err(error) => {
                 match HostDevice::open(&path, former) {
                     Ok(restored) => *host = restored,
-                    Err(lost) => log::error!("the image is no longer locked ({lost}); unmount it"),
+                    Err(lost) => log::error!(
+                        "the image is no longer locked ({lost}), so another program could write to it; unmount it"
+                    ),
                 }
                 return Err(error);
             }

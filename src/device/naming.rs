@@ -59,7 +59,10 @@ impl NamedImage {
         let stack = Stack::beneath(path, Identity::of(&host.file().metadata().ok()?));
         let (device, image) = stack.lowest_file()?;
         if has_deleted_backing(device) {
-            log::warn!("its backing file is deleted, so the volume ends with the loop device");
+            log::warn!(
+                "the loop device's backing file is deleted, so the volume will be lost when the device is \
+                 detached; copy the device to a new image"
+            );
             return None;
         }
         let reach = match hold(&image.path, image.identity) {

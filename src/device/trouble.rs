@@ -94,7 +94,7 @@ impl fmt::Display for Trouble {
         write!(formatter, "{}", self.mishap)?;
         match &self.mishap {
             Mishap::Deleted | Mishap::Replaced => formatter.write_str(
-                ", and the volume ends with this mount; varvefs umount DIR --save-to NEW_IMAGE \
+                ", and the volume will be lost when this mount ends; varvefs umount DIR --save-to NEW_IMAGE \
                  saves all of it",
             ),
             Mishap::Truncated | Mishap::Overwritten => formatter.write_str(

@@ -17,7 +17,7 @@ fn is_larger(geometry: Geometry, size_bytes: u64) -> Result<bool> {
     let limit_bytes = geometry.max_volume_bytes();
     if size_bytes > limit_bytes {
         return Err(Error::invalid(format!(
-            "this volume can grow to at most {} GiB",
+            "this volume can grow to at most {} GiB; for more, copy its files to a new volume",
             limit_bytes >> 30
         )));
     }

@@ -11,6 +11,7 @@ use super::tables::HEALTH;
 use super::tree::room::Tier;
 use super::{FileId, Reader, Volume};
 use crate::Result;
+use crate::counts::count;
 use crate::format::{Attributes, BlockId, DamageMark, DamagedBlock, HealthRecord};
 
 /// These bound the size of the record.
@@ -228,9 +229,9 @@ fn log_rise(tx: &Reader<'_>, pause: Duration) {
     let counts = (now.mended_blocks, now.lost_blocks);
     if has_risen && incidents(tx).is_due_for_log(counts, pause) {
         log::warn!(
-            "the disk has given damaged data, and may be failing: so far {} blocks were mended and {} are lost; \
+            "the disk has given damaged data, and may be failing: so far {} mended and {} lost; \
              see varvefs status",
-            now.mended_blocks,
+            count(now.mended_blocks, "block"),
             now.lost_blocks
         );
     }

@@ -153,7 +153,8 @@ impl Engine {
     fn contain_panic<R>(&self, work: impl FnOnce() -> Result<R>) -> Result<R> {
         catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| {
             log::error!(
-                "stopped by an internal error; all that was committed is safe; unmount and mount again"
+                "the volume has stopped because of an internal error, which is a bug in varvefs; all that was \
+                 synced is safe; unmount it, and mount it again"
             );
             self.queue.stop();
             self.has_panicked.store(true, SeqCst);

@@ -65,14 +65,14 @@ impl FormatOptions {
         if let Some(passes) = self.purge_passes
             && !(1..=35).contains(&passes)
         {
-            return Err(Error::invalid("a purge has from 1 to 35 passes"));
+            return Err(Error::invalid("a purge must have from 1 to 35 passes"));
         }
         if self.passphrase == Some(Passphrase::new("")) {
             return Err(Error::invalid("the passphrase is empty"));
         }
         if self.cipher.is_some() && self.passphrase.is_none() {
             return Err(Error::invalid(
-                "a cipher was chosen, but no passphrase was given",
+                "a cipher was chosen, but no passphrase was given; add --encrypt",
             ));
         }
 
@@ -84,7 +84,7 @@ impl FormatOptions {
         let size_bytes = self.size_bytes.unwrap_or(present_bytes);
         if !(MIN_VOLUME_BYTES..=MAX_VOLUME_BYTES).contains(&size_bytes) {
             return Err(Error::invalid(format!(
-                "a volume has from 32 MiB to 16 TiB, not {size_bytes} bytes"
+                "a volume's size must be from 32 MiB to 16 TiB, not {size_bytes} bytes"
             )));
         }
         Ok(size_bytes)
@@ -94,7 +94,7 @@ impl FormatOptions {
 pub(super) fn check_label(label: &str) -> Result<()> {
     if label.len() > MAX_LABEL_BYTES || label.contains(char::is_control) {
         return Err(Error::invalid(format!(
-            "a label has at most {MAX_LABEL_BYTES} bytes, and no control characters"
+            "a label can have at most {MAX_LABEL_BYTES} bytes, and no control characters"
         )));
     }
     Ok(())
@@ -257,7 +257,7 @@ fn write_volume<R>(
     for anchor in geometry.anchors() {
         device
             .write(anchor.0, &[0; ANCHOR_BYTES as usize])
-            .map_err(Error::device("clear an anchor"))?;
+            .map_err(Error::device("clear an old superblock"))?;
     }
 
     let options = Options {

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::{Reader, Transaction, Volume, redaction, rewrite, workers};
+use crate::counts::count;
 use crate::engine::log::Candidate;
 use crate::engine::tree::room::{self, Tier};
 use crate::format::{Family, InodeNumber, SegmentNumber};
@@ -218,7 +219,8 @@ pub fn finish(volume: &Volume) -> Result<()> {
         left => Err(Error::refused(
             libc::EIO,
             format!(
-                "{left} segments cannot be emptied for the purge; run varvefs scrub, and delete the damaged files"
+                "{} cannot be emptied for the purge; run varvefs scrub, and delete the damaged files",
+                count(left, "segment")
             ),
         )),
     }

@@ -55,8 +55,8 @@ pub(super) fn require_all_covered(volume: &Volume) -> Result<()> {
     Err(Error::refused(
         libc::ENOSPC,
         format!(
-            "{} of data could not be brought under parity; free some room in the volume and on its \
-             host, see to any damage that varvefs scrub names, and run this again",
+            "{} of data still has no parity; free space in the volume and on the disk under it, run varvefs \
+             scrub to find any damage, and run this again",
             format_size(left_bytes)
         ),
     ))

@@ -103,7 +103,8 @@ impl Transaction<'_> {
             .reserved_counts(Family::RESERVED.all())
             .unwrap_or_else(|error| {
                 log::warn!(
-                    "cannot read how much space is set aside for files, so none is: {error}"
+                    "cannot read how much space fallocate has set aside, so writes to preallocated files can \
+                     fail when the volume is full: {error}"
                 );
                 Vec::new()
             });

@@ -172,7 +172,9 @@ impl<'a> Transaction<'a> {
     pub fn stop(&mut self, error: Error) -> Error {
         let queue = self.store().log().queue();
         if !queue.is_stopped() {
-            log::error!("{error}; the volume is now read-only");
+            log::error!(
+                "the volume is now read-only until it is mounted again, since a change failed halfway: {error}"
+            );
             queue.stop();
         }
         error

@@ -52,7 +52,7 @@ fn require_standby_support(tx: &Transaction<'_>, feature: Feature) -> Result<()>
         return Err(Error::refused(
             libc::EPERM,
             format!(
-                "the standby runs release 1, which cannot hold a volume with {}; upgrade varvefs there first",
+                "the standby runs varvefs 1.0, which cannot hold a volume with {}; upgrade varvefs there first",
                 feature.description()
             ),
         ));

@@ -7,6 +7,7 @@ use super::caller::Actor;
 use super::jobs::{Job, Pace, WithJobs};
 use super::lock::{Engine, Phase, Resumption};
 use super::{Caller, Hooks, Options, Reader, Transaction, growing, spreading, workers};
+use crate::counts::count;
 use crate::device::{Device, Standby};
 use crate::engine::log::{Ticket, anchor};
 use crate::engine::tree::{Store, recover, room};
@@ -64,13 +65,14 @@ impl Volume {
 
         if !recovered.was_clean {
             log::info!(
-                "the volume was not unmounted; rolled {} commits forward",
-                recovered.commits
+                "the volume was not unmounted; it has been recovered by replaying {}",
+                count(recovered.commits, "commit")
             );
         }
         if is_behind {
             log::warn!(
-                "recovering without the standby, which gives up any save at level 1 that only it has"
+                "recovering from a crash without the standby, which discards any save at level 1 that only \
+                 the standby has"
             );
         }
         let store = match recovered.resume() {
@@ -80,7 +82,7 @@ impl Volume {
         let volume = Self::over(store, options, hooks)?;
         volume.transact(|tx| hooks.start_up(tx))?;
         if let Err(error) = volume.refresh_damaged(&|| true) {
-            log::warn!("cannot bring all that was recovered under parity: {error}");
+            log::warn!("cannot write parity for all the data that was recovered: {error}");
         }
         Ok(volume)
     }
@@ -348,7 +350,8 @@ impl Volume {
             Some(standby) if standby.is_required() && !standby.await_caught_up() => {
                 Err(Error::refused(
                     libc::EIO,
-                    "it is durable here, but the standby is required and is not caught up",
+                    "the data is durable here, but the standby is required and is not caught up; bring the \
+                     standby back, and see varvefs status",
                 ))
             }
             _ => Ok(()),

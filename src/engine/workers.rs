@@ -6,6 +6,7 @@
 use std::time::{Duration, Instant};
 
 use super::{Volume, healing, ordering, purge, refreshing, spreading};
+use crate::counts::count;
 use crate::engine::cleaner::{Outcome, Policy, Victim};
 use crate::engine::log::Candidate;
 use crate::engine::tree::Store;
@@ -123,7 +124,7 @@ fn keep_time(volume: &Volume, running: &Running) {
             if !matches!(outcome, Err(Error::JobRunning)) {
                 next_retention = Instant::now() + RETENTION_INTERVAL;
             }
-            report("keep the automatic snapshots", outcome);
+            report("take or expire the automatic snapshots", outcome);
         }
     }
 }
@@ -201,7 +202,7 @@ fn clean(volume: &Volume, running: &Running) {
             "move blocks away from damage",
             refreshing::refresh_damaged(volume, &is_on).map(drop),
         );
-        report("record the damage that was met", volume.record_health());
+        report("record the damage that was found", volume.record_health());
         report(
             "pack the archive",
             volume.engine().hooks.pack(&apart_from_jobs, &is_on),
@@ -383,7 +384,8 @@ fn heal_stuck_segments(volume: &Volume) -> Result<()> {
     let damaged_blocks = healing::heal_segments(volume, &stuck)?.damaged_blocks;
     if damaged_blocks > 0 {
         log::error!(
-            "{damaged_blocks} blocks are damaged and stay where they are; varvefs scrub names their files"
+            "the cleaner cannot move {}; varvefs scrub names the damaged files",
+            count(damaged_blocks, "damaged block")
         );
     }
     Ok(())

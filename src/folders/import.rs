@@ -244,7 +244,8 @@ impl Import<'_> {
 fn no_room() -> Error {
     Error::refused(
         libc::ENOSPC,
-        "the folder does not fit in the volume, or the image on its host",
+        "the folder does not fit in the volume, or the disk under the image is full; give a larger --size, or \
+         free space on that disk",
     )
 }
 

@@ -54,7 +54,7 @@ fn visit_entry(
     };
     if name == RESERVED_NAME {
         return Err(Error::invalid(
-            "a volume keeps that name for itself; rename it",
+            "the name .varve is reserved in a volume; rename it",
         ));
     }
     if Some(identity(&stat)) == image {

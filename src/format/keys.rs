@@ -356,7 +356,7 @@ impl KeyRing {
                 wrapped.seal_again(cipher, &opener.wrapping, new)
             }
             _ => Err(Error::invalid(
-                "the passphrase has changed since the volume was opened; open it again",
+                "the passphrase has changed since the volume was opened; run the command again",
             )),
         }
     }

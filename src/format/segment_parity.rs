@@ -111,7 +111,7 @@ impl FromStr for Parity {
             Ok(percent) if (0.0..=25.0).contains(&percent) => {
                 Ok(Self((percent * 4.0).ceil() as u8))
             }
-            _ => Err("the parity is a percentage of up to 25%, such as 3%, or off".into()),
+            _ => Err("the parity must be a percentage of up to 25%, such as 3%, or off".into()),
         }
     }
 }

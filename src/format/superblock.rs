@@ -63,7 +63,7 @@ impl Feature {
     pub fn description(self) -> &'static str {
         match self {
             Self::Parity => "parity",
-            Self::Handover => "another owner than its first",
+            Self::Handover => "a changed owner",
             Self::Restore => "files restored from snapshots",
             Self::Protection => "immutable or append-only files",
             Self::Reservations => "space that is set aside for files",

@@ -117,7 +117,10 @@ pub(crate) fn refusal(tx: &Reader<'_>, what: &str, file: FileId, profile: Profil
     }
     Error::refused(
         libc::EACCES,
-        format!("the profile does not allow you to {what} it: {who}"),
+        format!(
+            "the profile does not allow you to {what} it: {who}; the volume's owner can change that with \
+             varvefs clearance set"
+        ),
     )
 }
 
@@ -375,7 +378,7 @@ pub fn check_above_parent(profile: Profile, parent: Profile) -> Result<()> {
         Ok(())
     } else {
         Err(Error::invalid(format!(
-            "a CIF's profile is at or above its parent's, which is {parent}"
+            "a CIF's profile must be at or above its parent's, which is {parent}"
         )))
     }
 }

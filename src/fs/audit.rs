@@ -6,6 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::Caller;
+use crate::counts::agreeing;
 
 /// The log target of these lines. The programs keep them whatever `RUST_LOG` says.
 pub const TARGET: &str = "varvefs::audit";
@@ -21,5 +22,8 @@ pub struct Amount {
 /// Logs that `caller` has run `command`, which is spelt as on the command line. Call it once the change is made.
 pub fn record(caller: Caller, command: &'static str, amount: Amount) {
     let Amount { files, bytes } = amount;
-    log::info!(target: TARGET, "uid {} ran {command}: {files} files and {bytes} bytes went", caller.uid);
+    // The numbers have no commas, for the programs that read the log.
+    let files = format!("{files} {}", agreeing(files, "file", "files"));
+    let bytes = format!("{bytes} {}", agreeing(bytes, "byte", "bytes"));
+    log::info!(target: TARGET, "uid {} ran {command}: {files} and {bytes} removed", caller.uid);
 }

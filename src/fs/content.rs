@@ -195,7 +195,7 @@ pub(crate) fn check_writable(part: &Part) -> Result<()> {
     } else {
         Err(Error::refused(
             libc::EACCES,
-            "the view may only read that field",
+            "the view may only read that field; varvefs view show lists what a view may write",
         ))
     }
 }

@@ -327,21 +327,26 @@ fn check_may_enter(
         return Ok(false);
     }
 
-    let refuse = |reason: &str| Err(Error::refused(libc::EXDEV, format!("{reason}; copy it")));
+    let refuse = |reason: &str| {
+        Err(Error::refused(
+            libc::EXDEV,
+            format!("{reason}; copy it instead, as mv does by itself"),
+        ))
+    };
     let origin = from.map_or(attributes, |from| &from.parent.attributes);
     if origin.has(Attributes::UNRECOVERABLE) != into.has(Attributes::UNRECOVERABLE) {
-        return refuse("nothing is moved or linked into or out of an unrecoverable CIF");
+        return refuse("a file cannot be moved or linked into or out of an unrecoverable CIF");
     }
 
     // A directory's profile may be above its parent's. Any other file has its directory's.
     let profile_fits = attributes.profile.dominates(into.profile)
         && (attributes.is_directory() || attributes.profile == into.profile);
     if !profile_fits {
-        return refuse("nothing is moved or linked across profiles");
+        return refuse("a file cannot be moved or linked across profiles");
     }
     if attributes.has(Attributes::SAVED) || hooks(tx).is_bound(tx, &inode)? {
         return refuse(
-            "a view that is saved, or has several fields or a shared one, stays in its CIF",
+            "a view cannot leave its CIF if it is saved, has several fields or shares one",
         );
     }
     Ok(is_view)
@@ -393,7 +398,10 @@ pub fn link(
     let (inode, found) = tx.mutable(file)?;
     let before = found.attributes;
     if before.is_directory() {
-        return Err(Error::refused(libc::EPERM, "a directory has only one name"));
+        return Err(Error::refused(
+            libc::EPERM,
+            "a directory cannot have a hard link",
+        ));
     }
     let links = before.links.checked_add(1).ok_or(Error::TooManyLinks)?;
     let leaves_cif = check_may_enter(tx, inode, None, &spot)?;
@@ -594,7 +602,7 @@ pub(super) fn rename_leaving(
     if from.0.snapshot != to.0.snapshot {
         return Err(Error::refused(
             libc::EXDEV,
-            "a name cannot move into or out of a snapshot",
+            "a file cannot be moved into or out of a snapshot; copy it instead",
         ));
     }
 
@@ -632,7 +640,7 @@ pub(super) fn rename_leaving(
     if is_bound {
         return Err(Error::refused(
             libc::EPERM,
-            "a view with several fields, or a shared one, is edited under .varve/fields",
+            "a view with several fields or a shared one cannot be replaced; edit each field under .varve/fields",
         ));
     }
 

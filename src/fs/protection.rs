@@ -197,13 +197,13 @@ fn set(tx: &mut Transaction<'_>, file: FileId, protection: Protection) -> Result
     if !tx.caller.has(Capability::Protect) {
         return Err(Error::refused(
             libc::EPERM,
-            "only a process with CAP_LINUX_IMMUTABLE may change those flags",
+            "only root, or a process with CAP_LINUX_IMMUTABLE, may change those flags",
         ));
     }
     if protection.is_any() && before.has(Attributes::UNRECOVERABLE) {
         return Err(Error::refused(
             libc::EOPNOTSUPP,
-            "nothing in an unrecoverable CIF can be protected, since it goes at the next mount",
+            "nothing in an unrecoverable CIF can be immutable or append-only, since the next mount removes it",
         ));
     }
 

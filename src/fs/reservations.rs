@@ -343,7 +343,8 @@ pub(crate) fn refresh(tx: &mut Writer<'_>, number: InodeNumber, range: &Range<u6
 
 fn warn_of_sharing(number: InodeNumber) {
     log::warn!(
-        "a copy now shares the blocks of the preallocated inode {number}, and there is no room to set as much aside again; overwriting them takes free space"
+        "a copy now shares the blocks of the preallocated inode {number}, and there is no room to set as much \
+         aside again, so overwriting it can fail; free space, and run fallocate on it again"
     );
 }
 
@@ -444,7 +445,10 @@ pub(crate) fn adopt(tx: &mut Transaction<'_>, missing_bytes: u64) -> Result<()> 
     }
     let fits = tx.is_affordable(Tier::Write, unloaded_bytes);
     if !fits && !numbers.is_empty() {
-        log::warn!("the volume has no room for the space that was set aside for files, so none is");
+        log::warn!(
+            "the volume is too full to keep the space that fallocate has set aside, so writes to preallocated \
+             files can fail; free space, or run varvefs grow"
+        );
     }
 
     for number in numbers {

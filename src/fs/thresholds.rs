@@ -107,10 +107,14 @@ impl Monitor {
         let threshold = if critical { "critical" } else { "warning" };
         match self.gauge {
             Gauge::Free => {
-                log::warn!("free space is down to {bytes} bytes, below the {threshold} threshold")
+                log::warn!(
+                    "free space is down to {bytes} bytes, below the {threshold} threshold; delete files or \
+                     snapshots, or run varvefs grow"
+                )
             }
             Gauge::Archive => log::warn!(
-                "intermediate storage is up to {bytes} bytes, above the {threshold} threshold"
+                "the archive has grown to {bytes} bytes, above the {threshold} threshold; run varvefs dump, \
+                 and then varvefs clear"
             ),
         }
 
@@ -163,7 +167,7 @@ pub(crate) fn set(tx: &mut Transaction<'_>, gauge: Gauge, thresholds: Thresholds
                 "the thresholds are amounts of free space, so they must rise from critical to warning to re-enable"
             }
             Gauge::Archive => {
-                "the thresholds are amounts in storage, so they must rise from re-enable to warning to critical"
+                "the thresholds are sizes of the archive, so they must rise from re-enable to warning to critical"
             }
         }));
     }

@@ -37,7 +37,9 @@ impl Volume {
         mode: RenameMode,
     ) -> Result<()> {
         if mode == RenameMode::Exchange {
-            return Err(Error::invalid("an exchange leaves no name for a whiteout"));
+            return Err(Error::invalid(
+                "RENAME_EXCHANGE and RENAME_WHITEOUT cannot be used together",
+            ));
         }
         self.transact_beside_job(|tx| names::rename_leaving(tx, from, to, mode, Vacated::Whiteout))
     }

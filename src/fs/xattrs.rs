@@ -110,7 +110,7 @@ fn check_may_set(tx: &Reader<'_>, inode: &Inode, name: &[u8], mode: XattrMode) -
     if !exists && listed_bytes + name.len() >= MAX_NAMES_BYTES {
         return Err(Error::refused(
             libc::ENOSPC,
-            "the names of a file's attributes have at most 64 KiB in all",
+            "the names of a file's extended attributes can take at most 64 KiB in all; remove some of them",
         ));
     }
     Ok(())
@@ -128,19 +128,20 @@ pub(crate) fn set(
     if name.len() > MAX_NAME_BYTES || name.contains(&0) {
         return Err(Error::refused(
             libc::ERANGE,
-            "an attribute's name has at most 255 bytes, and no NUL",
+            "an attribute's name can have at most 255 bytes, and no NUL",
         ));
     }
     if value.len() > MAX_XATTR_VALUE_BYTES {
         return Err(Error::refused(
             libc::E2BIG,
-            "an attribute's value has at most 64 KiB",
+            "an attribute's value can have at most 64 KiB",
         ));
     }
     if name.starts_with(PROPERTY_PREFIX) || file.group.is_some() {
         return Err(Error::refused(
             libc::EOPNOTSUPP,
-            "that attribute cannot be set",
+            "that attribute cannot be set, since varvefs computes it or the file is a field; use another \
+             name, or set it on the view",
         ));
     }
 
@@ -155,7 +156,7 @@ pub(crate) fn set(
     } else if !NAMESPACES.iter().any(|prefix| name.starts_with(prefix)) {
         return Err(Error::refused(
             libc::EOPNOTSUPP,
-            "an attribute's name starts with user., trusted. or security.",
+            "an attribute's name must start with user., trusted. or security.",
         ));
     }
     check_may_set(tx, &inode, name, mode)?;

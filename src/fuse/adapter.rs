@@ -437,7 +437,7 @@ impl Filesystem for Bridge {
             if writes && node.role == Role::Stray {
                 return Err(Error::refused(
                     libc::EPERM,
-                    "the view has no field of that group",
+                    "the view has no field of that group; varvefs view add gives it one",
                 ));
             }
 

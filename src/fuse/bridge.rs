@@ -506,7 +506,7 @@ impl Bridge {
         if self.field(volume, id, name)?.is_some() {
             return Err(Error::refused(
                 libc::EPERM,
-                "a field goes only with its view",
+                "a field cannot be removed or renamed by itself; remove its view instead",
             ));
         }
         match node.role {
@@ -561,7 +561,7 @@ impl Bridge {
         {
             return Err(Error::refused(
                 libc::EXDEV,
-                "a name cannot move into or out of .varve",
+                "a file cannot be moved into or out of .varve; copy it instead",
             ));
         }
 

@@ -88,7 +88,7 @@ impl Form {
         if has_settings || bits & !(immutable | append_only) != 0 {
             return Err(Error::refused(
                 libc::EOPNOTSUPP,
-                "a file can be immutable or append-only, and has no other flags",
+                "varvefs has only the flags i (immutable) and a (append-only); leave the others out",
             ));
         }
         Ok(Protection {

@@ -195,7 +195,7 @@ pub(super) fn allocate(
             _ => {
                 return Err(Error::refused(
                     libc::EOPNOTSUPP,
-                    "that mode of fallocate is not supported",
+                    "that mode of fallocate is not supported; it can only preallocate, punch a hole or zero a range",
                 ));
             }
         };

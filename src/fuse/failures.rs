@@ -23,6 +23,7 @@ use self::repeats::{Kind, Repeats};
 use super::convert::Refuse;
 use super::nodes::Nodes;
 use super::survive_panic;
+use crate::counts::agreeing;
 use crate::threads::spawn;
 use crate::{Error, Result, Volume};
 
@@ -286,7 +287,7 @@ fn run(
 
 fn log_counts(counts: Vec<(Kind, u64)>) {
     for (kind, count) in counts {
-        let lines = if count == 1 { "line" } else { "lines" };
+        let lines = agreeing(count, "line", "lines");
         let headline = headline(kind, "a file");
         log::log!(
             level(kind),

@@ -91,7 +91,7 @@ fn parse_timeout(text: &str) -> Result<Duration> {
     match text.trim_end_matches('s').parse::<f64>() {
         Ok(seconds) if (0.5..=3600.0).contains(&seconds) => Ok(Duration::from_secs_f64(seconds)),
         _ => Err(Error::invalid(
-            "standby_timeout is from 0.5 to 3600 seconds",
+            "standby_timeout must be from 0.5 to 3600 seconds",
         )),
     }
 }
@@ -104,7 +104,7 @@ fn parse_idle(text: &str) -> Result<Option<Duration>> {
             Ok(Some(Duration::from_secs_f64(60.0 * minutes)))
         }
         _ => Err(Error::invalid(format!(
-            "idle is a number of minutes up to {MAX_IDLE_MINUTES}, or 0 for never, and not {text:?}"
+            "idle is a number of minutes up to {MAX_IDLE_MINUTES}, or 0 for never, and cannot be {text:?}"
         ))),
     }
 }
@@ -326,8 +326,8 @@ impl MountOptions {
         if self.is_for_users && rustix::process::geteuid().is_root() {
             return Err(Error::refused(
                 libc::EPERM,
-                "root does not run a passphrase_command beside the option user, users, owner or \
-                 group; mount it as the user, or take that option away",
+                "root does not run a passphrase_command together with the option user, users, owner or group; \
+                 mount it as the user, or remove that option",
             ));
         }
         Ok(self.passphrase_command.clone())

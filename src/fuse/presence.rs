@@ -80,7 +80,10 @@ impl Presence {
         let everywhere = || twins::find(|mount| self.is_own(mount));
         let mount_points: Vec<PathBuf> = everywhere().into_iter().map(Twin::directory).collect();
         if overlays::has_layer_in(&mount_points) {
-            return Err(Error::refused(libc::EBUSY, "an overlay has a layer in it"));
+            return Err(Error::refused(
+                libc::EBUSY,
+                "an overlay mount has a layer in the volume; unmount the overlay first",
+            ));
         }
 
         let mounts = self.mounts();
@@ -91,9 +94,9 @@ impl Presence {
         // What holds the filesystem without a mount in sight is an overlay that was not recognised,
         // or a detached mount. The session ends when that does.
         if is_connected(&self.fuse) && everywhere().is_empty() {
-            let reason = "an overlay or a mount out of sight still uses the volume";
+            let reason = "an overlay or a detached mount still uses the volume";
             if !mounts.is_empty() {
-                log::warn!("unmounted as idle, but not closed: {reason}");
+                log::warn!("the idle volume is unmounted, but stays open: {reason}");
             }
             return Err(Error::refused(libc::EBUSY, reason));
         }
@@ -115,7 +118,9 @@ impl Presence {
             // A copy in another namespace would keep the kernel from doing this itself.
             table::write_back_mappings(&mount.directory);
             if unless_gone(mount.unmount(false)).is_err() {
-                log::warn!("files are still open; they get errors from now on");
+                log::warn!(
+                    "unmounted while files are still open; the programs that have them get errors from now on"
+                );
                 outcome = outcome.and(unless_gone(mount.unmount(true)));
             }
         }

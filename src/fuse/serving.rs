@@ -51,7 +51,10 @@ impl Serving {
         }
 
         if self.device.is_none() {
-            return Err(Error::refused(libc::EROFS, "this mount can only be read"));
+            return Err(Error::refused(
+                libc::EROFS,
+                "this mount cannot be switched between ro and rw; unmount the volume, and mount it again",
+            ));
         }
         if let Some(job) = self.volume.jobs().first() {
             let reason = format!(
@@ -143,7 +146,9 @@ impl Serving {
     /// Lets other readers at the image. The volume is safe without that.
     fn share_image(&self) {
         if let Err(error) = self.reopen(Access::Read) {
-            log::warn!("the image stays locked against other readers: {error}");
+            log::warn!(
+                "the volume is read-only, but other programs still cannot open its image: {error}"
+            );
         }
     }
 
@@ -169,7 +174,7 @@ impl Serving {
         self.reopen(Access::Write).map_err(|error| match error {
             Error::InUse => Error::refused(
                 libc::EBUSY,
-                "another mount or program is reading the image; end that first",
+                "another mount or program is reading the image; unmount or stop that first",
             ),
             error => error,
         })?;

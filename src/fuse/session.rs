@@ -131,7 +131,7 @@ impl Mounted {
             if !mount.is_stale() {
                 return Err(Error::refused(
                     libc::EBUSY,
-                    "a varvefs volume is mounted there already",
+                    "a varvefs volume is mounted there already; run varvefs umount on it, or choose another directory",
                 ));
             }
             mount.unmount(true)?;
@@ -205,7 +205,10 @@ impl Mounted {
             match Reporter::start(&volume, mount, &directory_key, fuse, teller.clone()) {
                 Ok(started) => reporter = Some(started),
                 Err(error) => {
-                    log::warn!("{error}; an unmount will read its outcome from the image")
+                    log::warn!(
+                        "{error}; the mount works, but varvefs umount will have to read the image to tell \
+                         whether all was written"
+                    )
                 }
             }
             presence = Some(Presence::new(mount.clone(), connection_of(&session)?));
@@ -354,7 +357,7 @@ impl Mounted {
         let word = if mount.read_only { "ro" } else { "rw" };
         if let Err(error) = self.serving.remount(&[word.to_owned()]) {
             log::warn!(
-                "the kernel has made the mount {word}, and the volume cannot follow: {error}"
+                "the mount was remounted {word}, but the volume itself cannot be switched: {error}"
             );
         }
     }

@@ -147,7 +147,9 @@ pub fn detach_all(twins: &[Twin]) {
         match twin.detach() {
             // The unmount of an earlier one has spread to it, or its namespace has ended.
             Err(Error::Device { source, .. }) if source.kind() == std::io::ErrorKind::NotFound => {}
-            Err(error) => log::warn!("a dead mount stays at {twin}: {error}"),
+            Err(error) => {
+                log::warn!("a dead mount stays at {twin}, since it cannot be unmounted: {error}")
+            }
             Ok(()) => {}
         }
     }

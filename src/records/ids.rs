@@ -88,9 +88,12 @@ pub(super) fn next_version(tx: &Reader<'_>, reference: InodeNumber, present: u32
         highest = stored.key.cif().version;
     }
 
-    highest
-        .checked_add(1)
-        .ok_or_else(|| Error::refused(libc::EOVERFLOW, "the CIF has used all its version numbers"))
+    highest.checked_add(1).ok_or_else(|| {
+        Error::refused(
+            libc::EOVERFLOW,
+            "the CIF has used all its version numbers; copy it to a new CIF",
+        )
+    })
 }
 
 /// Notes in the catalog the versions that a rollback to `target` is about to abandon.
@@ -115,7 +118,7 @@ pub fn before_rollback(tx: &mut Transaction<'_>, target: Epoch) -> Result<()> {
     }
     if let Some(error) = failure {
         log::warn!(
-            "cannot read all that the rollback abandons, so a version number may recur: {error}"
+            "cannot read all that the rollback discards, so a CIF's version number may be used a second time: {error}"
         );
     }
 

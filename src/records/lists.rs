@@ -63,8 +63,9 @@ fn plan_reads(
         total_bytes = total_bytes.saturating_add(length);
         if total_bytes > max_bytes {
             let limit = crate::size::format_size(max_bytes);
-            let reason =
-                format!("one step reads at most {limit}; give each field an offset and a length");
+            let reason = format!(
+                "one command can read at most {limit}; give each field an offset and a length"
+            );
             return Err(Error::refused(libc::E2BIG, reason));
         }
 
@@ -156,7 +157,7 @@ impl Views<'_> {
             let total_bytes: usize = list.iter().map(|(_, _, bytes)| bytes.len()).sum();
             if total_bytes > MAX_LIST_WRITE_BYTES {
                 return Err(Error::invalid(
-                    "one step writes at most a MiB to a view's fields",
+                    "one command can write at most a MiB to a view's fields; write the rest under .varve/fields",
                 ));
             }
 
@@ -165,7 +166,7 @@ impl Views<'_> {
                 let field = found.field(&record, group)?;
                 if writes.iter().any(|&(other, _, _)| other == field) {
                     return Err(Error::invalid(format!(
-                        "a field list names each group once, but has {group:?} twice"
+                        "the list of fields has {group:?} twice; name each group once"
                     )));
                 }
                 writes.push((field, placement, bytes));

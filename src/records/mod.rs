@@ -140,7 +140,7 @@ fn check_groups(groups: &[Group]) -> Result<()> {
             .all(|letter| letter.is_alphanumeric() || "-_".contains(letter));
         if !is_plain || !(1..=MAX_GROUP_NAME_BYTES).contains(&name.len()) {
             return Err(Error::invalid(format!(
-                "{name:?} is not a group's name, which has 1 to 64 letters, digits, - and _"
+                "{name:?} is not a group's name; use 1 to 64 letters, digits, - and _"
             )));
         }
         if groups[..position].iter().any(|other| other.name == *name) {
@@ -202,7 +202,7 @@ pub(crate) fn owned_if_protected(
         .map_err(|error| match error {
             Error::ReadOnly if tx.is_writable() => Error::refused(
                 libc::EROFS,
-                "only the latest version of a CIF can change or have a successor",
+                "only the latest version of a CIF can be changed or get a new version; give the CIF's own path",
             ),
             error => error,
         })?;
@@ -340,7 +340,8 @@ impl Cifs<'_> {
     pub(crate) fn save_if(self, cif: FileId, save: &Save, proceed: Proceed) -> Result<Losses> {
         if save.on_standby_alone {
             let standby = self.0.standby().ok_or_else(|| {
-                Error::invalid("a save at level 1 needs a standby, and this mount has none")
+                Error::invalid("a save at level 1 needs a standby, and this mount has none; mount with --standby, or \
+                     leave out --level")
             })?;
             if !standby.await_caught_up() {
                 return Err(Error::refused(

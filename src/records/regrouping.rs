@@ -164,7 +164,7 @@ impl Regrouping {
 /// A checkpoint and an open field both know a field by the number of its group, which must not change under them.
 fn check_is_idle(tx: &Reader<'_>, number: InodeNumber, file: &Inode, name: &[u8]) -> Result<()> {
     let cause = if file.attributes.has(Attributes::SAVED) {
-        "is named in the checkpoint; end that with a save first"
+        "is named in the checkpoint; first run varvefs save without that view"
     } else if tx.holds().has_open_field(number) {
         "has a field open under .varve/fields; close that first"
     } else {

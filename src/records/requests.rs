@@ -35,7 +35,11 @@ pub struct ReadField {
 impl ReadField {
     /// Decodes [`Self::hex`].
     pub fn bytes(&self) -> Result<Vec<u8>> {
-        let garbled = || Error::invalid("the daemon's answer is garbled; mount the volume again");
+        let garbled = || {
+            Error::invalid(
+                "the daemon's answer cannot be understood; unmount the volume, and mount it again",
+            )
+        };
         let digit = |byte: u8| char::from(byte).to_digit(16).ok_or_else(garbled);
 
         let mut bytes = Vec::with_capacity(self.hex.len() / 2);

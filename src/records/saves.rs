@@ -66,9 +66,12 @@ pub struct SavedCif {
 }
 
 pub(super) fn copy_of(tx: &Reader<'_>, directory: &Inode) -> Result<InodeNumber> {
-    SAVE_COPY
-        .get(tx, directory, 0)?
-        .ok_or_else(|| Error::refused(libc::ENOENT, "the CIF has no checkpoint"))
+    SAVE_COPY.get(tx, directory, 0)?.ok_or_else(|| {
+        Error::refused(
+            libc::ENOENT,
+            "the CIF has no checkpoint; varvefs save --views makes one",
+        )
+    })
 }
 
 /// Ends a directory's checkpoint, if it has one.
@@ -104,12 +107,12 @@ fn check_request(save: &Save, parent: &Inode) -> Result<()> {
     }
     if parent.attributes.has(Attributes::UNRECOVERABLE) {
         return Err(Error::invalid(
-            "an unrecoverable CIF cannot be saved, since it goes at the next mount",
+            "an unrecoverable CIF cannot be saved, since the next mount removes it",
         ));
     }
     if save.views.is_empty() && !save.data.is_empty() {
         return Err(Error::invalid(
-            "a save without views ends the checkpoint, and so cannot keep data; name the views",
+            "a save without views removes the checkpoint, and so cannot keep data; name the views with --views",
         ));
     }
 

@@ -39,7 +39,7 @@ pub(super) fn create(
     if let Some(groups) = &request.groups {
         super::check_groups(groups)?;
         if groups.is_empty() {
-            return Err(Error::invalid("a CIF has at least one group"));
+            return Err(Error::invalid("a CIF needs at least one group"));
         }
         new.groups = groups.clone();
     }
@@ -132,7 +132,7 @@ fn check_emptying(
     if inode.attributes.has(Attributes::SAVED) {
         return Err(Error::refused(
             libc::EBUSY,
-            "a view in it is named in a checkpoint; end that with a save first",
+            "a view in it is named in a checkpoint; first run varvefs save without that view",
         ));
     }
     protection::require_none_by_path(tx, file.inode, &inode.attributes)?;
@@ -151,7 +151,9 @@ pub(super) fn find(tx: &Reader<'_>, directory: &Inode, version: u32) -> Result<I
     copy.ok_or_else(|| {
         Error::refused(
             libc::ENOENT,
-            format!("the CIF has no earlier version {version}"),
+            format!(
+                "the CIF has no earlier version {version}; varvefs cif show lists its versions"
+            ),
         )
     })
 }

@@ -146,7 +146,7 @@ impl Found {
         } else if attributes.profile != directory.attributes.profile {
             Err(Error::refused(
                 libc::EXDEV,
-                "the file has another profile than its CIF; copy it",
+                "the file's profile differs from its CIF's; use a copy of the file",
             ))
         } else {
             Ok(())
@@ -158,7 +158,9 @@ impl Found {
         let inclusion = inclusion.ok_or_else(|| {
             Error::refused(
                 libc::ENOENT,
-                format!("the view has no field of group {group:?}"),
+                format!(
+                    "the view has no field of group {group:?}; varvefs view show lists its fields"
+                ),
             )
         })?;
         Ok(FileId {
@@ -279,7 +281,8 @@ fn plan_inclusions(
         return Err(Error::refused(
             libc::EMLINK,
             format!(
-                "a field is in at most {MAX_VIEWS_PER_FIELD} views, and a view has at most as many successors"
+                "a field can be in at most {MAX_VIEWS_PER_FIELD} views, and at most as many views can be made \
+                 from one view; remove some first"
             ),
         ));
     }
@@ -311,7 +314,7 @@ fn find_source(
     let is_itself = existing.is_some_and(|found| found.file.inode == source.file.inode);
     if has_another || is_itself {
         return Err(Error::invalid(
-            "a view has one predecessor, which is not itself",
+            "a view can have only one predecessor, and cannot be its own; name another with --from",
         ));
     }
     Ok(Some(source))
@@ -384,7 +387,9 @@ impl Plan {
                     .map_or("", |group| &group.name);
                 return Err(Error::refused(
                     libc::EEXIST,
-                    format!("a view has at most one field of group {name:?}"),
+                    format!(
+                        "the view would have two fields of group {name:?}, and can have at most one"
+                    ),
                 ));
             }
             seen.push(group);

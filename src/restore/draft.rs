@@ -182,7 +182,7 @@ impl Draft {
         if self.site.must_be_directory && !top.attributes.is_directory() {
             return Err(Error::refused(
                 libc::ENOTDIR,
-                "the path ends in /, but what comes back is no directory; give the file's own name",
+                "the path ends in /, but what would be restored is not a directory; give the file's own name",
             ));
         }
 

@@ -92,7 +92,8 @@ impl Site {
         if replaced.attributes.has(Attributes::SAVED) {
             return Err(Error::refused(
                 libc::EBUSY,
-                "the view is named in its CIF's checkpoint; end that with a save, or restore --to another name",
+                "the view is named in its CIF's checkpoint; first run varvefs save without that view, or \
+                 restore --to another name",
             ));
         }
         Ok(())

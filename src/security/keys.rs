@@ -60,7 +60,7 @@ impl Security<'_> {
         self.0.transact(|tx| {
             tx.change_keys(|ring, cipher, identity| ring.remove(cipher, number, identity))?;
             let uid = tx.caller.uid;
-            log::info!(target: audit::TARGET, "uid {uid} ran key remove: key {number} went");
+            log::info!(target: audit::TARGET, "uid {uid} ran key remove: key {number} removed");
             Ok(())
         })
     }

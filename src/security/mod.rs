@@ -93,7 +93,7 @@ impl Security<'_> {
                 log::warn!("refused to let uid {} set a clearance", tx.caller.uid);
                 return Err(Error::refused(
                     libc::EPERM,
-                    "only the volume's owner sets clearances",
+                    "only the volume's owner can set clearances; varvefs status shows who that is",
                 ));
             }
             let tx = tx.reserve(Tier::Rescue, 0)?;
@@ -262,7 +262,8 @@ impl Security<'_> {
         self.0.report_progress("overwriting", 0, 0);
         self.purge().map_err(|error| {
             let reason = format!(
-                "it has left every tree, but is not overwritten until varvefs purge succeeds: {error}"
+                "it is removed from the volume and its snapshots, but is not overwritten until varvefs purge \
+                 succeeds: {error}"
             );
             Error::refused(error.errno(), reason)
         })

@@ -27,7 +27,7 @@ impl Security<'_> {
 
         let count = hand_over_files(self.0, from_uid, uid).map_err(|error| {
             let reason = format!(
-                "{error}; some files may have changed hands, and the same command does the rest"
+                "{error}; some files may have their new owner already, so run the same command again for the rest"
             );
             Error::refused(error.errno(), reason)
         })?;

@@ -289,7 +289,7 @@ fn change(
     let (inode, mut record) = owned(tx, cif)?;
     if control.is_some_and(|control| control.len() > MAX_CONTROL_BYTES) {
         return Err(Error::invalid(format!(
-            "the control information has at most {MAX_CONTROL_BYTES} bytes"
+            "the control information can have at most {MAX_CONTROL_BYTES} bytes"
         )));
     }
     if let Some(profile) = profile {

@@ -132,7 +132,7 @@ fn delete_all(volume: &Volume, doomed: &BTreeSet<Epoch>) -> Result<()> {
             };
             let name = snapshot.name.clone();
             super::delete(tx, epoch)?;
-            log::info!("snapshot {name} has expired");
+            log::info!("the automatic snapshot {name} has expired");
             Ok(())
         })?;
     }

@@ -177,7 +177,7 @@ impl Deletion {
         if listed.is_some_and(|fingerprint| fingerprint != self.fingerprint) {
             return Err(Error::refused(
                 libc::EAGAIN,
-                "what would go has changed since it was listed, so nothing was deleted; run the command again",
+                "what would be lost has changed since it was listed, so nothing was deleted; run the command again",
             ));
         }
         Ok(())

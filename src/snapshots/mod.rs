@@ -46,7 +46,9 @@ pub(crate) fn epoch_of(tx: &Reader<'_>, name: &str) -> Result<Epoch> {
     match tx.epoch_of(name) {
         Some(epoch) if !name.starts_with(Snapshot::TRANSIENT) => Ok(epoch),
         _ => {
-            let reason = format!("there is no snapshot named {name:?}");
+            let reason = format!(
+                "there is no snapshot named {name:?}; varvefs snapshot list shows the names"
+            );
             Err(Error::refused(libc::ENOENT, reason))
         }
     }
@@ -73,7 +75,7 @@ fn prepare<'t, 'a>(tx: &'t mut Transaction<'a>, name: &str) -> Result<&'t mut Wr
     if tx.epoch_of(name).is_some() {
         return Err(Error::refused(
             libc::EEXIST,
-            format!("a snapshot named {name:?} exists already"),
+            format!("a snapshot named {name:?} exists already; choose another name"),
         ));
     }
     if tx.snapshots().len() >= MAX_SNAPSHOTS {

@@ -74,7 +74,7 @@ pub(super) fn role_under(image: &Image, primary: &Role, terms: Terms) -> Result<
     let Some(own_id) = own_id else {
         if !terms.is_blank {
             return Err(refusal(
-                "the image holds data, and no varvefs volume; name another, or remove it",
+                "the standby's image holds data that is no varvefs volume; name another file, or remove that one",
             ));
         }
         return Ok(Role {
@@ -84,7 +84,7 @@ pub(super) fn role_under(image: &Image, primary: &Role, terms: Terms) -> Result<
     };
     if own_id != primary.volume_id {
         return Err(refusal(
-            "the image holds another volume; name another image",
+            "the standby's image holds another volume; name another image",
         ));
     }
 
@@ -93,7 +93,9 @@ pub(super) fn role_under(image: &Image, primary: &Role, terms: Terms) -> Result<
     let theirs = primary.generation;
     if ours > theirs {
         return Err(refusal(format!(
-            "the image is of generation {ours}, and the mounted one is an old primary of generation {theirs}; mount the newer, with varvefs standby --demote on the older"
+            "the standby's image has been promoted since (generation {ours}), and the mounted image is an old \
+             primary (generation {theirs}); mount the promoted image instead, and run varvefs standby \
+             --demote on the old one"
         )));
     }
 
@@ -102,10 +104,13 @@ pub(super) fn role_under(image: &Image, primary: &Role, terms: Terms) -> Result<
     }
     if role.phase == Phase::Primary {
         return Err(refusal(format!(
-            "the image is a primary, of generation {ours}; varvefs standby --demote overwrites it with the mounted one"
+            "the standby's image is a primary itself (generation {ours}); to overwrite it with the mounted \
+             volume, run varvefs standby with --demote"
         )));
     }
     Err(refusal(
-        "the image has diverged from the mounted one, and may have what that lacks; if the mounted one was damaged, repaired or restored, promote this one instead, or else varvefs standby --demote overwrites it",
+        "the standby's image has diverged from the mounted one, and may hold data that the mounted one lacks; \
+         if the mounted one was damaged, repaired or restored, run varvefs promote on the standby's image and \
+         use that; to overwrite it instead, run varvefs standby with --demote",
     ))
 }

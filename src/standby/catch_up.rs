@@ -285,7 +285,7 @@ impl<'a> Round<'a> {
         let mut health = self.session.mirror.health.lock();
         match verdict {
             Verdict::Mended => {
-                log::warn!("{finding}; it has been mended from a whole copy");
+                log::warn!("{finding}; it has been mended from an intact copy");
                 health.has_mended = true;
                 // No donor may have had the parity. Moving the blocks gives both sides new.
                 if self.reader.parity().is_on() {
@@ -298,7 +298,7 @@ impl<'a> Round<'a> {
             }
             Verdict::Damaged | Verdict::DamagedOnBoth => {
                 log::error!(
-                    "{finding}, and the standby has no whole copy either; run varvefs scrub"
+                    "{finding}, and the standby has no intact copy either; run varvefs scrub"
                 );
                 health.has_sent_damage = true;
             }
@@ -324,7 +324,7 @@ impl<'a> Round<'a> {
     fn held_back(&self, finding: &str) -> Error {
         let first_step = match self.session.peer {
             Some(_) => "",
-            None => "upgrade varvefs on the standby, which may then mend that, or ",
+            None => "upgrade varvefs on the standby, which may then mend the damage, or ",
         };
 
         Error::refused(

@@ -148,8 +148,8 @@ impl Guard {
         Err(Error::refused(
             libc::EIO,
             format!(
-                "the primary seems damaged from byte {} on, so the standby keeps its earlier state; \
-                 upgrade varvefs on the primary, which then mends that from here",
+                "the primary seems damaged from byte {} on, so the standby keeps its earlier state; upgrade \
+                 varvefs on the primary, which can then mend the damage from the standby",
                 self.geometry.start_of(segment)
             ),
         ))

@@ -87,7 +87,8 @@ impl Image {
             range.end <= ROLE_ADDRESS.0 || range.start >= ROLE_ADDRESS.0 + ROLE_BYTES as u64;
         if range.is_empty() || range.end > size_bytes || !spares_role {
             return Err(Error::invalid(
-                "the primary sent a change that is out of bounds",
+                "the primary sent a change that is out of bounds for the image; check that both ends run the \
+                 same varvefs, and connect again",
             ));
         }
         Ok(range)
@@ -118,16 +119,17 @@ impl Image {
         let Some(stage) = self.stage.open(false)? else {
             return Ok(());
         };
-        let size_bytes = stage
-            .size_bytes()
-            .map_err(Error::device("read the stage"))?;
+        let size_bytes = stage.size_bytes().map_err(Error::device(
+            "read the stage file, which collects the changes of a catch-up",
+        ))?;
 
         let mut start = [0; STAGE_MAGIC.len()];
         let is_stage = stage.read(0, &mut start).is_ok() && start == STAGE_MAGIC;
         if !is_stage && size_bytes > STAGE_MAGIC.len() as u64 && stage.next_data(0).is_some() {
             return Err(Error::refused(
                 libc::EEXIST,
-                "another file is in the place of the stage; move it, or give --stage",
+                "the standby collects a catch-up in a stage file (IMAGE.stage by default), and another file \
+                 has that name; move it, or give --stage FILE",
             ));
         }
 
@@ -135,7 +137,7 @@ impl Image {
         // stage.
         let frames = STAGE_MAGIC.len() as u64..size_bytes;
         wipe(&*stage, frames, self.purge_passes, heartbeat)
-            .map_err(Error::device("purge the stage"))?;
+            .map_err(Error::device("overwrite the stage file"))?;
         self.stage.remove()
     }
 
@@ -145,10 +147,12 @@ impl Image {
         let nonce = u64::from_le_bytes(random_bytes()?);
 
         let mut cursor = Cursor::new(device.clone(), 0);
-        cursor
-            .write_all(&STAGE_MAGIC)
-            .map_err(Error::device("write the stage"))?;
-        device.flush().map_err(Error::device("write the stage"))?;
+        cursor.write_all(&STAGE_MAGIC).map_err(Error::device(
+            "write the stage file, which collects the changes of a catch-up",
+        ))?;
+        device.flush().map_err(Error::device(
+            "write the stage file, which collects the changes of a catch-up",
+        ))?;
         Ok(Staging {
             device,
             frames: Sender::numbering_from(cursor, nonce),
@@ -159,14 +163,12 @@ impl Image {
     /// Applies a stage to the image as one step, which a crash cannot leave half done.
     pub(super) fn switch(&mut self, mut staging: Staging, heartbeat: Heartbeat<'_>) -> Result<()> {
         // 1. Make the stage durable. A crash here leaves the image as it was before the catch-up.
-        staging
-            .frames
-            .send(&Order::Switch)
-            .map_err(Error::device("write the stage"))?;
-        staging
-            .device
-            .flush()
-            .map_err(Error::device("write the stage"))?;
+        staging.frames.send(&Order::Switch).map_err(Error::device(
+            "write the stage file, which collects the changes of a catch-up",
+        ))?;
+        staging.device.flush().map_err(Error::device(
+            "write the stage file, which collects the changes of a catch-up",
+        ))?;
         let phase = Phase::Switching {
             stage_bytes: staging.frames.sent_bytes,
             stage_nonce: staging.nonce,
@@ -206,14 +208,17 @@ impl Image {
         let Some(stage) = self.stage.open(false)? else {
             return Err(Error::refused(
                 libc::ENOENT,
-                "its switch cannot be finished without its stage; give that with --stage",
+                "its last catch-up was interrupted, and cannot be finished without its stage file \
+                 (IMAGE.stage by default), which is not there; name that file with --stage",
             ));
         };
 
         let cursor = Cursor::new(stage, STAGE_MAGIC.len() as u64);
         let mut frames = Receiver::numbering_from(cursor.take(stage_bytes), stage_nonce);
         loop {
-            match frames.receive().map_err(Error::device("read the stage"))? {
+            match frames.receive().map_err(Error::device(
+                "read the stage file, which collects the changes of a catch-up",
+            ))? {
                 Order::Switch => return Ok(()),
                 order => visit(self, &order)?,
             }
@@ -255,11 +260,11 @@ impl Image {
                 // An image without a role may be no volume at all.
                 anchor::find_superblock(&*self.device)?;
                 Err(Error::invalid(format!(
-                    "it is a primary already, of generation {generation}"
+                    "it is a primary already (generation {generation}), and needs no promoting; mount it"
                 )))
             }
             Phase::Copying => Err(Error::invalid(
-                "its first copy never finished, so it holds no volume",
+                "its first copy never finished, so it holds no volume; connect its primary again, or use a backup",
             )),
             Phase::Following | Phase::Switching { .. } => Ok(Contact {
                 time: last_contact,
@@ -287,9 +292,9 @@ impl Image {
 impl Staging {
     pub fn add(&mut self, order: &Order<'_>) -> Result<()> {
         let start = self.frames.sent_bytes;
-        self.frames
-            .send(order)
-            .map_err(Error::device("write the stage"))?;
+        self.frames.send(order).map_err(Error::device(
+            "write the stage file, which collects the changes of a catch-up",
+        ))?;
         self.device.start_writeback(start..self.frames.sent_bytes);
         Ok(())
     }

@@ -153,7 +153,7 @@ fn keep_connected(
             } else {
                 "the volume goes on alone"
             };
-            log::warn!("the standby is lost, and {outlook}: {problem}");
+            log::warn!("the connection to the standby is lost, and {outlook}: {problem}");
         }
         mirror.health.lock().problem = Some(problem.clone());
         last_problem = Some(problem);
@@ -200,7 +200,7 @@ pub fn open(
 ) -> Result<(Volume, Link)> {
     if options.read_only {
         return Err(Error::invalid(
-            "a read-only mount has nothing to send to a standby",
+            "a read-only mount has nothing to send to a standby; leave out --standby",
         ));
     }
     anchor::check_role(&*local, true)?;
@@ -228,7 +228,8 @@ pub fn open(
         && (may_be_ahead || is_first_use || error.errno() == libc::EPERM)
     {
         let advice = if may_be_ahead && error.errno() != libc::EPERM {
-            "; it may be ahead after the crash, and a mount without --standby gives that up"
+            "; after the crash it may be ahead of this image, so bring it back and mount again to fetch the \
+             newer data, or mount without --standby to discard it"
         } else {
             ""
         };

@@ -162,7 +162,9 @@ impl Line {
 impl Health {
     fn warning(&self) -> Option<&'static str> {
         if self.has_sent_damage {
-            Some("a catch-up met damage of which neither side has a whole copy; run varvefs scrub")
+            Some(
+                "a catch-up found damage of which neither side has an intact copy; run varvefs scrub",
+            )
         } else if self.has_mended {
             Some(
                 "a catch-up mended damage on the primary, whose disk may be failing; run varvefs scrub",
@@ -286,8 +288,9 @@ impl Mirror {
         line: &mut Line,
         checkpoint: &Checkpoint,
     ) -> crate::Result<()> {
-        self.note_shipped(line, checkpoint)
-            .map_err(Error::device("write the image's role"))?;
+        self.note_shipped(line, checkpoint).map_err(Error::device(
+            "record whether the image is a primary or a standby",
+        ))?;
         self.flush_local()
             .map_err(Error::device("flush the device"))
     }

@@ -52,7 +52,7 @@ struct Session<W> {
 }
 
 fn receive_failed(error: io::Error) -> Error {
-    Error::device("hear the primary")(error)
+    Error::device("read from the primary")(error)
 }
 
 fn is_end_of_stream(error: &io::Error) -> bool {
@@ -280,7 +280,8 @@ impl<W: Write> Session<W> {
         if self.image.role.caught_up && self.has_stalled() {
             return Err(Error::refused(
                 libc::ETIMEDOUT,
-                "it has stalled, and the primary has gone on without it",
+                "the standby has stalled, and the primary has gone on without it; the primary connects again \
+                 by itself",
             ));
         }
         self.note_contact()
@@ -337,7 +338,11 @@ impl<W: Write> Session<W> {
 
     /// Receives the primary's `Hello`, and accepts or refuses it.
     fn handshake(&mut self, receiver: &mut Receiver<impl Read>, terms: Terms) -> Result<()> {
-        let not_introduced = || Error::invalid("the primary did not introduce itself");
+        let not_introduced = || {
+            Error::invalid(
+                "the primary did not start with a greeting; varvefs standby is to be run by varvefs mount --standby",
+            )
+        };
         let first = receiver.receive().map_err(receive_failed)?;
         let Order::Hello {
             superblock,

@@ -54,7 +54,9 @@ impl Ending {
     fn of_stream(error: &io::Error) -> Self {
         match error.kind() {
             ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset => Self::Closed,
-            ErrorKind::WouldBlock | ErrorKind::TimedOut => Self::Failed(lost("it has stalled")),
+            ErrorKind::WouldBlock | ErrorKind::TimedOut => Self::Failed(lost(
+                "it has stalled, and has not answered within standby_timeout",
+            )),
             _ => Self::Failed(lost(error.to_string())),
         }
     }
@@ -212,7 +214,7 @@ impl Session {
         Err(Error::refused(
             libc::EPERM,
             format!(
-                "it runs release 1, which cannot hold a volume with {}; upgrade varvefs there",
+                "it runs varvefs 1.0, which cannot hold a volume with {}; upgrade varvefs there",
                 feature.description()
             ),
         ))

@@ -21,7 +21,7 @@ impl StageFile {
     fn about(&self, error: &Error) -> Error {
         Error::refused(
             error.errno(),
-            format!("the stage {}: {error}", self.0.display()),
+            format!("the stage file {}: {error}", self.0.display()),
         )
     }
 }
@@ -30,7 +30,11 @@ impl StagePlace for StageFile {
     fn open(&self, creates: bool) -> Result<Option<Arc<dyn Device>>> {
         match self.0.symlink_metadata() {
             Ok(found) if found.is_file() => {}
-            Ok(_) => return Err(self.about(&Error::invalid("it is not a plain file"))),
+            Ok(_) => {
+                return Err(self.about(&Error::invalid(
+                    "it is not a plain file; move it, or give --stage FILE",
+                )));
+            }
             Err(_) if creates => HostDevice::create(&self.0).map_err(|error| self.about(&error))?,
             Err(_) => return Ok(None),
         }

@@ -58,7 +58,7 @@ fn is_whole_run(header: &RunHeader, seal: &Seal, run: &[u8]) -> bool {
 }
 
 fn unwritable(error: std::io::Error) -> Error {
-    Error::device("write the standby's tail")(error)
+    Error::device("write the latest changes that were fetched from the standby")(error)
 }
 
 /// The fetching of one tail.

@@ -89,7 +89,8 @@ impl<R: Read> Receiver<R> {
         match u32::from_le_bytes(version) {
             STREAM_VERSION => Ok(Self::numbering_from(input, 0)),
             other => Err(invalid(format!(
-                "the other end speaks version {other} of the protocol, and this one {STREAM_VERSION}; upgrade the older"
+                "the other end speaks version {other} of the protocol, and this one {STREAM_VERSION}; upgrade \
+                 varvefs on the older end"
             ))),
         }
     }
@@ -112,7 +113,7 @@ impl<R: Read> Receiver<R> {
         &'a mut self,
         on_progress: &mut dyn FnMut(),
     ) -> io::Result<T> {
-        let damaged = |_| invalid("a frame is damaged");
+        let damaged = |_| invalid("a message between the primary and the standby is damaged");
         let mut head = FrameHead::new_zeroed();
         self.input.read_exact(head.as_mut_bytes())?;
 

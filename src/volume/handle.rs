@@ -81,7 +81,7 @@ impl Volume {
         let is_writable = self.transact(|tx| Ok(tx.is_writable())).unwrap_or(false);
         if is_writable && let Err(error) = self.transact(upkeep::free_orphans) {
             log::warn!(
-                "the files that were deleted while open are freed at the next mount: {error}"
+                "files that were deleted while open keep their space until the next mount: {error}"
             );
         }
         let purged = self.wind_down();
@@ -139,7 +139,7 @@ impl Volume {
 
         match self.record_health() {
             Ok(()) | Err(Error::Stopped) => {}
-            Err(error) => log::warn!("cannot record the damage that was met: {error}"),
+            Err(error) => log::warn!("cannot record the damage that was found: {error}"),
         }
         purged
     }

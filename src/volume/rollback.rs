@@ -20,7 +20,7 @@ impl Snapshots<'_> {
             if !tx.holds().is_empty() {
                 return Err(Error::refused(
                     libc::EBUSY,
-                    "files are open; a rollback needs the volume to itself",
+                    "files are open, and a rollback needs the volume to itself; close them, or use varvefs restore",
                 ));
             }
             tx.verify_rollback(epoch)?;
@@ -42,7 +42,7 @@ impl Snapshots<'_> {
         // The start-up has done this, unless it failed there, which it only logs.
         self.0.transact(owner::follow_rollback).map_err(|error| {
             let reason = format!(
-                "it is rolled back, but some files have their earlier owner until a mount can hand them over: {error}"
+                "the volume is rolled back, but some files keep their earlier owner until the next mount: {error}"
             );
             Error::refused(error.errno(), reason)
         })

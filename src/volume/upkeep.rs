@@ -336,7 +336,7 @@ pub(crate) fn start_up(tx: &mut Transaction<'_>) -> Result<()> {
 
     // The files are as safe without the rest.
     if let Err(error) = clear_leftovers(tx) {
-        log::warn!("cannot remove what the last mount left behind: {error}");
+        log::warn!("cannot remove the temporary data that the last mount left behind: {error}");
     }
     Ok(())
 }

@@ -179,9 +179,12 @@ fn clear_and_offload_have_a_dry_run_ask_only_on_a_terminal_and_are_logged() {
         format!("offloaded 1 file, 4.0 KiB, and freed {freed}")
     );
     let log = scratch.sh("cat log");
-    assert!(log.contains("ran clear: 2 files and 5 bytes went"), "{log}");
     assert!(
-        log.contains("ran offload: 1 files and 4096 bytes went") && !log.contains("secret-name"),
+        log.contains("ran clear: 2 files and 5 bytes removed"),
+        "{log}"
+    );
+    assert!(
+        log.contains("ran offload: 1 file and 4096 bytes removed") && !log.contains("secret-name"),
         "{log}"
     );
     scratch.finish();

@@ -122,7 +122,7 @@ fn a_missing_segment_is_named_and_costs_only_what_lay_in_it() {
     );
     scratch.refused(
         "varvefs backups list dumps > list",
-        "builds on segment 1, which is missing",
+        "needs data from segment 1, which is missing",
     );
     scratch.refused(
         "varvefs extract dumps out > report",

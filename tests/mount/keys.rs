@@ -223,7 +223,7 @@ fn keys_are_listed_added_and_removed() {
 
     let said = scratch.sh("VARVEFS_LOG=audit varvefs key remove v.img --passphrase-file a");
     assert!(said.contains("Earlier backups"), "{said}");
-    scratch.sh("grep 'ran key remove: key 1 went' audit");
+    scratch.sh("grep 'ran key remove: key 1 removed' audit");
     scratch.refused("varvefs status --passphrase-file a v.img", "wrong");
     scratch.refused("varvefs key remove v.img 1 --passphrase-file c", "no key 1");
     scratch.sh("varvefs key remove v.img --recovery --passphrase-file c");

@@ -74,7 +74,7 @@ fn expunge_names_the_places_that_it_leaves_and_its_command_reaches_them() {
            varvefs verify $place; varvefs extract $place out-$place
            [ ! -e out-$place/stable ]; cmp m/changing out-$place/changing
          done
-         [ $(du -sk second | cut -f1) -lt 1200 ]; grep -q 'ran expunge --dumps: 1 files' log");
+         [ $(du -sk second | cut -f1) -lt 1200 ]; grep -q 'ran expunge --dumps: 1 file ' log");
 }
 
 #[test]

@@ -165,7 +165,7 @@ fn a_dry_run_changes_nothing_and_the_real_one_is_logged_without_a_name() {
     }
     let log = scratch.sh("cat log");
     for line in [
-        "expunge: 1 files and 12 bytes",
+        "expunge: 1 file and 12 bytes",
         "snapshot delete: 3 files",
         "purge --all:",
     ] {
@@ -198,7 +198,7 @@ fn a_command_that_destroys_in_an_image_is_logged_too() {
     let log = logged("varvefs snapshot rollback --yes v.img s > /dev/null; cat commands.log");
     assert!(
         log.ends_with(&format!(
-            "v.img: uid {uid} ran snapshot rollback: 2 files and 6 bytes went"
+            "v.img: uid {uid} ran snapshot rollback: 2 files and 6 bytes removed"
         )),
         "{log}"
     );

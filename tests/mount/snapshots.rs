@@ -197,8 +197,9 @@ fn a_new_rule_deletes_and_logs_what_its_dry_run_lists() {
             scratch.json("varvefs snapshot list v.img --json")[0]["name"],
             names[deleted]
         );
+        let files = if plan["files"] == 1 { "file" } else { "files" };
         scratch.sh(&format!(
-            "grep 'ran snapshot auto: {} files and {} bytes' log",
+            "grep 'ran snapshot auto: {} {files} and {} bytes' log",
             plan["files"], plan["bytes"]
         ));
     }

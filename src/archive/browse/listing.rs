@@ -141,7 +141,10 @@ impl Dumps {
             let needs = &backup.segment().trailer().needs;
             let is_missing = |id: &&DumpId| files.is_lost(id.number);
             let mut problem = needs.iter().find(is_missing).map(|missing| {
-                format!("it builds on segment {}, which is missing", missing.number)
+                format!(
+                    "it needs data from segment {}, which is missing",
+                    missing.number
+                )
             });
             match totals.describe(&backup) {
                 Ok(info) => list.backups.push(info),

@@ -70,7 +70,7 @@ pub(super) fn shelf_at(location: &OsStr, variables: &Variables) -> Result<Arc<dy
             &address, variables,
         )?)),
         scheme => Err(Error::invalid(format!(
-            "this varvefs was built without its {scheme} feature"
+            "this varvefs was built without its {scheme} feature; install a build that has it, or use a folder"
         ))),
     }
 }
@@ -90,7 +90,7 @@ impl Dumps {
         let scheme = scheme.to_ascii_lowercase();
         if !["s3", "sftp"].contains(&scheme.as_str()) || given.to_str().is_none() {
             return Err(Error::invalid(
-                "dumps are kept in a folder, or at an s3:// or sftp:// address in UTF-8",
+                "that is not a place for dumps; name a folder, or an s3:// or sftp:// address in UTF-8",
             ));
         }
         Ok(format!("{scheme}://{}", rest.trim_end_matches('/')).into())
@@ -153,7 +153,10 @@ impl Dumps {
     /// open segment would take that disk's file for its own, and find it damaged.
     pub(crate) fn require_still_there(&self, id: DumpId) -> Result<()> {
         if self.is_folder() && segment::read_header(self, id.number)?.0.id != id {
-            return Err(self.blame(id.number, "another dump has taken its place"));
+            return Err(self.blame(
+                id.number,
+                "another dump has taken its place; check that the right disk is mounted",
+            ));
         }
         Ok(())
     }

@@ -197,7 +197,9 @@ impl Shelf for Folder {
         let home = Self(destination.parent().unwrap_or(&self.0).to_owned());
         home.remove_dead_partial(number)?;
         let Some(mut partial) = home.create_partial(number)? else {
-            return Err(io::Error::other("another repair is rewriting it"));
+            return Err(io::Error::other(
+                "another varvefs backups repair is rewriting it; wait for that to end",
+            ));
         };
         partial.destination = destination;
 
@@ -225,14 +227,18 @@ impl Upload for Partial {
     fn finish(&mut self) -> io::Result<()> {
         self.file.sync_all()?;
         if !is_at(&self.file, &self.path) {
-            return Err(io::Error::other("it was removed while it was written"));
+            return Err(io::Error::other(
+                "it was removed while it was written; run the command again",
+            ));
         }
         if self
             .replaced
             .as_ref()
             .is_some_and(|old| !is_at(old, &self.destination))
         {
-            return Err(io::Error::other("it was removed or replaced meanwhile"));
+            return Err(io::Error::other(
+                "it was removed or replaced meanwhile; run the command again",
+            ));
         }
 
         match self.replaced {

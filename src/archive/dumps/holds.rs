@@ -160,7 +160,10 @@ impl Holds {
         match strays.into_iter().find_map(|stray| stray.error) {
             Some(error) => Err(Error::refused(
                 error.errno(),
-                format!("it has the only copy of a missing file, which cannot be read: {error}"),
+                format!(
+                    "the place has the only copy of a file that is offloaded or not yet reloaded, and that \
+                     copy cannot be read: {error}"
+                ),
             )),
             None => Ok(holds),
         }

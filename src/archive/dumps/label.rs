@@ -122,8 +122,8 @@ impl Dumps {
 
         if !PlaceLabel::is_name(name) {
             return Err(Error::invalid(format!(
-                "{name:?} is not a place's name, which has 1 to 64 bytes of letters, digits, -, _ and ., \
-                 and starts with a letter or a digit"
+                "{name:?} is not a place's name; use 1 to 64 bytes of letters, digits, -, _ and ., and start \
+                 with a letter or a digit"
             )));
         }
         let id = present.as_ref().map_or(fresh, |present| present.id);

@@ -149,8 +149,8 @@ impl Lock {
             Ok(_) => Ok(()),
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => Err(Error::refused(
                 libc::EAGAIN,
-                "another prune or expunge has taken over, since this one stood still for too long; \
-                 run it again",
+                "another prune or expunge has taken over the lock, since this one made no progress for too \
+                 long; run it again",
             )),
             Err(error) => Err(Error::device("check the lock on the dumps")(error)),
         }

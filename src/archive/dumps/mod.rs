@@ -357,7 +357,10 @@ impl Dumps {
         if source.segment().id() == id {
             Ok(source)
         } else {
-            Err(self.blame(id.number, "another dump has taken its place"))
+            Err(self.blame(
+                id.number,
+                "another dump has taken its place; check that the right disk is mounted",
+            ))
         }
     }
 

@@ -229,7 +229,10 @@ impl Dumps {
             return Err(self.pruned(id.number));
         }
         if self.numbered_even_if_pruned(id.number)?.segment().id() != id {
-            return Err(self.blame(id.number, "another dump has taken its place"));
+            return Err(self.blame(
+                id.number,
+                "another dump has taken its place; check that the right disk is mounted",
+            ));
         }
         Ok(())
     }
@@ -261,7 +264,11 @@ impl Dumps {
             Ok(())
         };
         if let Err(error) = remove_all() {
-            log::info!("{:?} keeps a pin of the volume: {error}", self.location);
+            log::info!(
+                "cannot tell {:?} that the volume needs less of it, so a prune there will keep more than it \
+                 must: {error}",
+                self.location
+            );
         }
     }
 }

@@ -114,7 +114,8 @@ fn volumes_named(census: &Census, names: &[String]) -> Result<BTreeSet<VolumeId>
     for name in names {
         let is_named = |volume: &&VolumeId| uuid(**volume).eq_ignore_ascii_case(name);
         let volume = known.iter().find(is_named).ok_or_else(|| {
-            let reason = format!("no volume {name:?} holds anything there; --dry-run lists them");
+            let reason =
+                format!("no volume {name:?} has anything kept there; --dry-run lists the volumes");
             Error::refused(libc::ENOENT, reason)
         })?;
         volumes.insert(*volume);
@@ -147,7 +148,8 @@ fn judge(census: &Census, options: &PruneOptions) -> Result<Vec<JudgedBackup>> {
     require_one_volume(census, options)?;
     for &number in &options.drop {
         if !census.backups.contains_key(&number) && !census.files.is_gone(number) {
-            let reason = format!("segment {number} is no backup; varvefs backups list shows them");
+            let reason =
+                format!("segment {number} is no backup; varvefs backups list shows the backups");
             return Err(Error::refused(libc::ENOENT, reason));
         }
     }
@@ -205,7 +207,7 @@ fn damaged(numbers: &[u32], cause: &Error) -> Error {
     let listed: Vec<String> = numbers.iter().map(u32::to_string).collect();
     let listed = listed.join(",");
     let reason = format!(
-        "another backup may have the last whole copy of what cannot be read in backup {listed}: \
+        "backup {listed} is damaged, and another backup may have the last whole copy of the damaged part: \
          {cause}; put a good copy there, or make a full backup and then prune with --drop {listed}"
     );
     Error::refused(libc::EIO, reason)

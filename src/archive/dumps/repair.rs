@@ -92,7 +92,7 @@ impl Dumps {
         if numbers.is_empty() {
             return Err(Error::refused(
                 libc::ENOENT,
-                "there is no dump segment there",
+                "there is no dump segment there; name the place that varvefs backup or varvefs dump wrote to",
             ));
         }
 
@@ -155,8 +155,9 @@ impl Dumps {
             for needed in &backup.segment().trailer().needs {
                 let is_accounted_for = ids.contains(needed) || files.is_gone(needed.number);
                 if !is_accounted_for && !is_reported(report, needed.number) {
-                    let cause =
-                        format!("it is missing or was replaced, and segment {number} builds on it");
+                    let cause = format!(
+                        "it is missing or was replaced, and segment {number} needs data from it"
+                    );
                     let problem = self.blame(needed.number, cause).to_string();
                     report.damaged.push((needed.number, problem));
                 }

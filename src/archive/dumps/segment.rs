@@ -59,8 +59,8 @@ pub(super) fn unreadable(dumps: &Dumps, number: u32, error: &io::Error) -> Error
 /// Leaves a note that a segment is damaged, and returns the error that says what to do about it.
 fn damaged(dumps: &Dumps, number: u32, cause: impl std::fmt::Display) -> Error {
     dumps.note_damage(number);
-    let advice = "what the volume still has gets a good copy from varvefs backup --full, or from \
-                  varvefs dump with its id";
+    let advice = "to get a good copy of what the volume still has, run varvefs backup --full, or varvefs dump with a \
+     stored CIF's id";
     dumps.blame(number, format_args!("it is damaged: {cause}; {advice}"))
 }
 
@@ -96,7 +96,7 @@ fn decode_header(dumps: &Dumps, number: u32, page: &[u8]) -> Result<(DumpHeader,
         return Err(dumps.blame(
             number,
             format_args!(
-                "it is segment {}; give it its own name again",
+                "it is segment {}, and its file has been renamed; give the file its own name again",
                 header.id.number
             ),
         ));
@@ -140,7 +140,8 @@ impl Pieces {
             if self.file.is_replaced(dumps) {
                 return rewritten(dumps, number);
             }
-            let cause = format!("the piece of {length_bytes} bytes at byte {offset_bytes} is bad");
+            let cause =
+                format!("the {length_bytes} bytes from byte {offset_bytes} fail their check");
             damaged(dumps, number, cause)
         };
         let end_bytes = offset_bytes.saturating_add(length_bytes.into());
@@ -209,7 +210,7 @@ impl Segment {
             .filter(|footer| page == frame(FOOTER_MAGIC, version, &encode(footer)))
             .ok_or_else(cut)?;
         if header_checksum != Checksum::of(&encoded_header) {
-            return Err(dumps.blame(number, "its two ends are of different dumps"));
+            return Err(dumps.blame(number, "its start and its end come from different dumps"));
         }
 
         header.superblock = dumps.unlock(header.superblock)?;
@@ -381,7 +382,7 @@ impl Segment {
             }
             *self.successor.lock() = Some(Arc::new(reopened));
         }
-        Err(dumps.blame(number, "it keeps being rewritten"))
+        Err(dumps.blame(number, "it keeps being rewritten; run the command again when no prune, repair or expunge is running"))
     }
 
     /// Whether its tables may place a pack with this number.

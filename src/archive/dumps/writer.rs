@@ -75,7 +75,7 @@ impl Writer {
             return Ok(writer);
         }
         Err(Error::invalid(
-            "the dumps have used all their numbers; start another folder",
+            "the place has used all its segment numbers; start another folder",
         ))
     }
 
@@ -155,7 +155,7 @@ impl Writer {
         if bytes.len() > MAX_PIECE_BYTES {
             return Err(Error::refused(
                 libc::EFBIG,
-                "the description of one CIF takes at most 64 MiB in a dump; divide it",
+                "the names and attributes of one CIF can take at most 64 MiB in a dump; divide it into smaller CIFs",
             ));
         }
 

@@ -32,7 +32,9 @@ pub(super) fn retire(tx: &mut Transaction<'_>, backup: &Source) -> Result<()> {
             Ok(())
         });
         if let Err(error) = read {
-            log::warn!("cannot read a later segment, so a version number in it may recur: {error}");
+            log::warn!(
+                "cannot read a later segment, so a CIF's version number in it may be used a second time: {error}"
+            );
         }
     }
 

@@ -158,8 +158,8 @@ impl Runner {
         let Some(variables) = self.volume.archive().approval(&self.image, schedule)? else {
             if self.setbacks.entry(key).or_default().is_news(libc::EPERM) {
                 log::warn!(
-                    "no backups are made to {location:?}, since you have not set that schedule on this \
-                     image; to follow it, run varvefs backups auto DIR DUMPS"
+                    "no backups are made to {location:?}, since you have not approved that schedule for this \
+                     image; to approve it, run varvefs backups auto DIR DUMPS"
                 );
             }
             return Ok(MAX_SLEEP);

@@ -96,7 +96,7 @@ fn has_permanent_field(tx: &Reader<'_>, cif: &Cif, inode: &Inode) -> Result<bool
 /// Why a CIF has nothing to store, if that is so.
 fn obstacle(cif: &Cif, inode: &Inode) -> Option<&'static str> {
     if inode.attributes.has(Attributes::UNRECOVERABLE) {
-        return Some("an unrecoverable CIF is not stored");
+        return Some("an unrecoverable CIF cannot be stored");
     }
     if !cif.groups.iter().any(|group| group.permanent) {
         return Some("only permanent fields are stored, and the CIF has no permanent group");
@@ -147,7 +147,7 @@ fn plan(
     if is_too_deep {
         return Err(Error::refused(
             libc::ENAMETOOLONG,
-            format!("a stored CIF lies at most {MAX_ANCESTORS} directories deep; move it up"),
+            format!("a stored CIF can be at most {MAX_ANCESTORS} directories deep; move it up"),
         ));
     }
 

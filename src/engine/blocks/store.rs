@@ -335,7 +335,9 @@ impl Blocks {
                         .extend(children.into_iter().rev().map(|id| Release { id, epoch }));
                 }
                 Ok(_) => log::error!("block {} was released twice; run fsck-varvefs", release.id),
-                Err(error) => log::error!("some deleted space stays in use: {error}"),
+                Err(error) => {
+                    log::error!("cannot free some of the space of deleted files: {error}")
+                }
             }
         }
         Ok(())

@@ -23,14 +23,18 @@ pub enum Invariant {
 impl fmt::Display for Invariant {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(match self {
-            Self::I => "(i): it does not live as long as a block that points at it",
-            Self::Ii => "(ii): two blocks of one epoch point at it",
+            Self::I => "(i): it is freed sooner than a block that points at it",
+            Self::Ii => {
+                "(ii): two blocks that were written between the same snapshots both point at it"
+            }
             Self::Iii => {
                 "(iii): an uncopied block of its own epoch points at it, and so does another"
             }
-            Self::Iv => "(iv): the active tree points at it twice",
-            Self::V => "(v): a copy has replaced it, but it is still active",
-            Self::Vi => "(vi): a snapshot has it where the catalog records a gap in its life",
+            Self::Iv => "(iv): the live tree points at it twice",
+            Self::V => "(v): a copy has replaced it, but it still counts as part of the live tree",
+            Self::Vi => {
+                "(vi): a snapshot has it, although it is recorded as absent from that snapshot"
+            }
         })
     }
 }
@@ -49,9 +53,9 @@ pub enum Severity {
 pub enum Finding {
     #[error("the superblock at byte {address} is damaged")]
     SuperblockCopy { address: Address },
-    #[error("the anchor at byte {address} has no checkpoint")]
+    #[error("the copy of the checkpoint at byte {address} is missing or damaged")]
     CheckpointCopy { address: Address },
-    #[error("the image has {actual_bytes} of {expected_bytes} bytes")]
+    #[error("the image is truncated: it has {actual_bytes} of {expected_bytes} bytes")]
     Truncated {
         expected_bytes: u64,
         actual_bytes: u64,
@@ -62,7 +66,7 @@ pub enum Finding {
         "commit {sequence} in the middle of the log is damaged, and those after it cannot be applied"
     )]
     DamagedCommit { sequence: u64 },
-    #[error("checksum: one of two copies is damaged, at byte {address}")]
+    #[error("checksum: one of two copies is damaged, at byte {address}; the other is intact")]
     DamagedCopy { address: Address },
     #[error("parity: segment {segment} has damage in its content or in its parity")]
     Parity { segment: SegmentNumber },
@@ -71,39 +75,43 @@ pub enum Finding {
     #[error("checksum: data block {block} is damaged")]
     DamagedData { block: BlockId },
     #[error(
-        "reachability: block {block} of inode {inode} is missing, damaged or not what its parent takes it for"
+        "reachability: block {block} of inode {inode} is missing, damaged or of the wrong kind"
     )]
     LostBlock { block: BlockId, inode: InodeNumber },
-    #[error("reachability: nothing points at block {block}")]
+    #[error("reachability: block {block} takes space, but no file or snapshot uses it")]
     Unreachable { block: BlockId },
     #[error("block {block} breaks invariant {invariant}")]
     Invariant {
         invariant: Invariant,
         block: BlockId,
     },
-    #[error("share count: block {block} has {found} active pointers, not {recorded}")]
+    #[error(
+        "share count: the live tree's pointers to block {block} number {found}, but the record says {recorded}"
+    )]
     ShareCount {
         block: BlockId,
         recorded: u32,
         found: u32,
     },
     #[error(
-        "dead list: block {block} is not listed once, under its epochs, as a closed block must be"
+        "dead list: block {block} is only in snapshots, but is not correctly listed to be freed with them"
     )]
     DeadList { block: BlockId },
-    #[error("leaf count: {found} leaves lie under block {block}, not {recorded}")]
+    #[error(
+        "leaf count: the blocks under block {block} number {found}, but the record says {recorded}"
+    )]
     LeafCount {
         block: BlockId,
         recorded: u64,
         found: u64,
     },
-    #[error("summary: none describes the block at byte {address}")]
+    #[error("summary: the block at byte {address} is missing from its segment's summary")]
     MissingSummary { address: Address },
-    #[error(
-        "summary: that of block {block} names another owner, version or offset than the pointers do"
-    )]
+    #[error("summary: the segment's summary gives block {block} the wrong file, version or offset")]
     SummaryMismatch { block: BlockId },
-    #[error("segment usage: segment {segment} has {found_bytes} live bytes, not {recorded_bytes}")]
+    #[error(
+        "segment usage: segment {segment} has {found_bytes} live bytes, but the record says {recorded_bytes}"
+    )]
     SegmentUsage {
         segment: SegmentNumber,
         recorded_bytes: u64,
@@ -127,21 +135,21 @@ pub enum Finding {
         #[serde(skip)]
         key: Key,
     },
-    #[error("inode {inode} is missing or of the wrong kind, and no volume can be without it")]
+    #[error("inode {inode}, which every volume needs, is missing or of the wrong kind")]
     MissingInode { inode: InodeNumber },
-    #[error("link count: inode {inode} has {found} links, not {recorded}")]
+    #[error("link count: that of inode {inode} is {recorded}, and should be {found}")]
     LinkCount {
         inode: InodeNumber,
         recorded: u32,
         found: u32,
     },
-    #[error("directory {inode} has {found} entries, not {recorded}")]
+    #[error("the entry count of directory {inode} is {recorded}, and should be {found}")]
     EntryCount {
         inode: InodeNumber,
         recorded: u64,
         found: u64,
     },
-    #[error("directory {inode} is in directory {found}, not {recorded}")]
+    #[error("directory {inode} is in directory {found}, but records {recorded} as its parent")]
     Parent {
         inode: InodeNumber,
         recorded: InodeNumber,
@@ -149,7 +157,7 @@ pub enum Finding {
     },
     #[error("the flags of inode {inode} do not match its records")]
     Flags { inode: InodeNumber, found: u16 },
-    #[error("field count: field {inode} is in {found} views, not {recorded}")]
+    #[error("field count: the view count of field {inode} is {recorded}, and should be {found}")]
     FieldCount {
         inode: InodeNumber,
         recorded: u32,
@@ -160,14 +168,14 @@ pub enum Finding {
         inode: InodeNumber,
         field: InodeNumber,
     },
-    #[error("view {inode} has {found_bytes} bytes in its fields, not {recorded_bytes}")]
+    #[error("the size of view {inode} is {recorded_bytes}, but its fields add up to {found_bytes}")]
     ViewSize {
         inode: InodeNumber,
         recorded_bytes: u64,
         found_bytes: u64,
     },
     #[error(
-        "predecessor: that of view {inode} is gone, is in another CIF, or has less access than the view"
+        "predecessor: view {inode} was made from a view that is gone, is in another CIF, or has less access"
     )]
     Predecessor { inode: InodeNumber },
     #[error("inode {inode} {} that inode {other} refers to it", if *.is_due { "lacks the record" } else { "wrongly records" })]
@@ -179,27 +187,36 @@ pub enum Finding {
         key: Key,
     },
     #[error(
-        "version chain: the earlier version {version} of CIF {inode} is not a frozen copy of it with a lower number"
+        "version chain: the earlier version {version} of CIF {inode} is not a read-only copy of it with a \
+         lower number"
     )]
     VersionChain { inode: InodeNumber, version: u64 },
-    #[error("profile: inode {inode} is below the CIF that it is in")]
+    #[error("profile: inode {inode} has a lower profile than the CIF that it is in")]
     Profile {
         inode: InodeNumber,
         #[serde(skip)]
         least: Profile,
     },
-    #[error("archive: the CIF of entry {inode} is gone, but was never unloaded")]
+    #[error(
+        "archive: the directory of the stored CIF in inode {inode} is gone, but the archive has not taken it over"
+    )]
     StoredCif { inode: InodeNumber },
-    #[error("archive: entry {inode} has neither view {view} nor a copy of it")]
+    #[error("archive: the stored CIF in inode {inode} has neither view {view} nor a copy of it")]
     StoredView {
         inode: InodeNumber,
         view: InodeNumber,
     },
-    #[error("trap: inode {inode} is missing, and has no record of its place in the dumps")]
+    #[error(
+        "missing file: the content of inode {inode} is only in a backup, and nothing records where"
+    )]
     LostTrap { inode: InodeNumber },
-    #[error("trap: inode {inode} is missing, but not on the reloader's list")]
+    #[error(
+        "missing file: the content of inode {inode} is only in a backup, but is not listed for reloading"
+    )]
     Unwanted { inode: InodeNumber },
-    #[error("reservation: {found} blocks are set aside for inode {inode}, not {recorded}")]
+    #[error(
+        "reservation: the count of blocks set aside for inode {inode} is {recorded}, and should be {found}"
+    )]
     ReservedCount {
         inode: InodeNumber,
         #[serde(skip)]
@@ -312,7 +329,7 @@ impl Loss {
                 )
             }
             Self::Gone { .. } => "gone".into(),
-            Self::Nameless { .. } => "whole, but its name was lost".into(),
+            Self::Nameless { .. } => "it is intact, but its name was lost".into(),
             Self::Guessed { .. } => "its content or attributes were guessed".into(),
         }
     }

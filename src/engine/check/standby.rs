@@ -7,6 +7,7 @@ use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 
 use super::scrub::whole_entries;
+use crate::counts::count;
 use crate::device::Standby;
 use crate::engine::log::SegmentImage;
 use crate::engine::mending::standby_reader;
@@ -120,8 +121,8 @@ impl<'a> StandbyScrubber<'a> {
         self.volume.standby()?;
         if self.report.mended_segments > 0 {
             log::warn!(
-                "the standby's disk has given damaged data, and may be failing: {} segments were mended there",
-                self.report.mended_segments
+                "the standby's disk has given damaged data, and may be failing: the scrub mended {} there",
+                count(self.report.mended_segments, "segment")
             );
         }
         Some(self.report)

@@ -131,7 +131,9 @@ impl Victim {
                 (Stage::MovingFromImage, None) => {
                     // Every summary has been tried, and the segment still has live bytes.
                     let segment = self.candidate.segment;
-                    log::warn!("segment {segment} has a damaged block or summary");
+                    log::warn!(
+                        "segment {segment} has a damaged block or summary; run varvefs scrub"
+                    );
                     blocks.log_mut().space_mut().mark_stuck(segment);
                     return Ok(Outcome::Stuck);
                 }

@@ -85,7 +85,7 @@ pub fn unlock(mut superblock: Superblock, passphrase: Option<&Passphrase>) -> Re
         // Otherwise whoever swapped the image for a plain one would be handed new data in the clear.
         (None, Some(_)) => {
             return Err(Error::invalid(
-                "the volume is not encrypted, but a passphrase was given",
+                "the volume is not encrypted, but a passphrase was given; leave the passphrase out",
             ));
         }
     };
@@ -228,18 +228,18 @@ pub fn move_back(device: &dyn Device, old: &Superblock, grown: &Superblock) -> R
         let checkpoint = page(device, slot(old_back, parity));
         device
             .write(slot(new_back, parity).0, &checkpoint)
-            .map_err(Error::device("move the back anchor"))?;
+            .map_err(Error::device("move the second superblock"))?;
     }
     let role = read_role(device);
     write_superblock(device, grown)?;
     if role != Role::default() {
-        write_back_role(device, &role).map_err(Error::device("move the back anchor"))?;
+        write_back_role(device, &role).map_err(Error::device("move the second superblock"))?;
     }
 
     // The old copy has the wrapped key, which a new passphrase must be able to destroy.
     device
         .write(old_back.0, &[0; PAGE_BYTES])
-        .map_err(Error::device("clear the old anchor"))?;
+        .map_err(Error::device("clear the old superblock"))?;
     device.flush().map_err(Error::device("flush the device"))
 }
 
@@ -248,7 +248,7 @@ pub fn allocate(device: &dyn Device, geometry: Geometry) -> Result<()> {
     for anchor in geometry.anchors() {
         device
             .allocate(anchor.0..anchor.0 + 5 * PAGE_BYTES as u64)
-            .map_err(Error::device("allocate an anchor"))?;
+            .map_err(Error::device("get room for a superblock"))?;
     }
     Ok(())
 }
@@ -341,7 +341,7 @@ pub fn may_be_behind(device: &dyn Device) -> bool {
 
 /// Writes the role to both anchors, durably.
 pub fn write_role(device: &dyn Device, role: &Role) -> Result<()> {
-    let failed = || Error::device("write the image's role");
+    let failed = || Error::device("record whether the image is a primary or a standby");
     device
         .write(ROLE_ADDRESS.0, &front_role_pages(device, role))
         .map_err(failed())?;
@@ -360,7 +360,8 @@ pub fn check_role(device: &dyn Device, writes: bool) -> Result<()> {
             "it is a standby's image whose first copy has not finished; connect its primary again"
         }
         Phase::Switching { .. } => {
-            "it is a standby's image in the middle of a switch, which varvefs promote or the next connection finishes"
+            "it is a standby's image whose last catch-up was interrupted in the middle of its switch; connect \
+             its primary again, or run varvefs promote"
         }
     };
     Err(Error::refused(libc::EROFS, reason))

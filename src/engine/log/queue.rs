@@ -214,7 +214,8 @@ impl WriteQueue {
         }
         io(&*self.device).map_err(|source| {
             self.stop();
-            log::error!("cannot {action}: {source}; the volume is now read-only");
+            log::error!("cannot {action}: {source}; the volume is now read-only; check the disk, and then unmount the \
+                 volume and mount it again");
             Error::Device { action, source }
         })
     }

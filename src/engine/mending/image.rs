@@ -38,7 +38,10 @@ impl ImageDonor {
         let store = match recover_unlocked(device, superblock, options.settings()?) {
             Ok(recovered) => Some(recovered.store),
             Err(error) => {
-                log::warn!("the other image can only give blocks that have not moved: {error}");
+                log::warn!(
+                    "the other image cannot be opened, so it can supply only blocks that lie at the same \
+                     place in both: {error}"
+                );
                 None
             }
         };

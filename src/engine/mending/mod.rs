@@ -217,7 +217,7 @@ impl<'a> Mender<'a> {
                 }
                 Ok(())
             })?,
-            Err(error) => log::warn!("cannot write a mended block anew: {error}"),
+            Err(error) => log::warn!("cannot write a mended block back to the image: {error}"),
         }
         Ok(mended)
     }

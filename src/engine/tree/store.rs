@@ -683,7 +683,7 @@ impl Store {
     pub fn or_stop<R>(&mut self, step: impl FnOnce(&mut Self) -> Result<R>) -> Result<R> {
         step(self).inspect_err(|error| {
             if !self.log().queue().is_stopped() {
-                log::error!("{error}; the volume is now read-only");
+                log::error!("the volume is now read-only until it is mounted again, since a change failed halfway: {error}");
                 self.log().queue().stop();
             }
         })
@@ -711,7 +711,7 @@ impl Store {
         if epoch.next() == epoch {
             return Err(Error::refused(
                 libc::ENOSPC,
-                "the volume has used all its epochs; copy it to a new one",
+                "the volume has used all its snapshot numbers; copy its files to a new volume",
             ));
         }
 

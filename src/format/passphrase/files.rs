@@ -88,7 +88,7 @@ pub(super) fn decode(content: &[u8]) -> Result<Secret> {
         // Release 1 refused the other three marks, and took such a file for bytes.
         if encoding.mark[0] != 0 {
             return Err(Error::invalid(format!(
-                "it starts as {} but does not go on so; save it again, as UTF-8",
+                "the file starts as {}, but the rest is not valid in that encoding; save it again, as UTF-8",
                 encoding.name
             )));
         }

@@ -243,7 +243,9 @@ impl Shown {
             for backup in self.dumps.backups()? {
                 match backup.and_then(BackupTree::of) {
                     Ok(tree) => found.push((tree.number(), self.slot_of(&tree))),
-                    Err(error) => log::warn!("a backup is not shown: {error}"),
+                    Err(error) => {
+                        log::warn!("the mount leaves out a backup that cannot be read: {error}")
+                    }
                 }
             }
             found.sort_unstable();

@@ -38,7 +38,10 @@ pub(super) fn explain(
         Error::Damaged(Damage::Lost) => {
             format!("{error}; bring the file back with varvefs restore, or overwrite that part")
         }
-        Error::Device { .. } => format!("{error}; check the disk, and then run varvefs scrub"),
+        Error::Device { .. } => match volume.image_trouble() {
+            Some(trouble) => trouble.to_string(),
+            None => format!("{error}; check the disk, and then run varvefs scrub"),
+        },
         Error::Refused {
             errno: libc::EIO, ..
         } if attempt.operation != Operation::Sync && is_missing() => {

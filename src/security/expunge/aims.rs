@@ -130,7 +130,8 @@ fn never_used(path: &VolumePath) -> Error {
     Error::refused(
         libc::ENOENT,
         format!(
-            "no tree and no stored CIF has the path {}; varvefs purge --all overwrites what was removed",
+            "no file, snapshot or stored CIF has the path {}; to overwrite what was removed earlier, run \
+             varvefs purge --all",
             path.display()
         ),
     )
@@ -164,7 +165,7 @@ pub(super) fn whole_path(
 pub(super) fn root_refusal() -> Error {
     Error::refused(
         libc::EPERM,
-        "nothing expunges the root of a volume; name what is in it",
+        "the root of a volume cannot be expunged; name what is in it",
     )
 }
 

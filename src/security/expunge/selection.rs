@@ -393,7 +393,7 @@ impl Tops {
         }
         if survey.is_field(number) {
             return Err(Error::invalid(
-                "a field goes only with its views; expunge those",
+                "a field cannot be expunged by itself; expunge the views that have it",
             ));
         }
         self.inodes.push(number);

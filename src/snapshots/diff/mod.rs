@@ -120,7 +120,7 @@ pub(crate) fn compare(
     match comparison.run() {
         Err(Error::Stale) => Err(Error::refused(
             libc::ESTALE,
-            "a snapshot was deleted while it was being compared",
+            "a snapshot was deleted while it was being compared; varvefs snapshot list shows those that are left",
         )),
         result => result,
     }

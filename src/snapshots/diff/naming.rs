@@ -205,7 +205,7 @@ impl Naming {
 fn past_damage<T>(result: Result<Option<T>>) -> Result<Option<T>> {
     match result {
         Err(error) if error.is_unreadable() => {
-            log::warn!("a diff leaves out the files that it cannot name: {error}");
+            log::warn!("a diff leaves out the files whose paths cannot be read: {error}");
             Ok(None)
         }
         result => result,

@@ -251,7 +251,11 @@ fn a_primary_that_has_given_up_data_in_a_repair_is_refused() {
     zero(&disk, segment);
     assert!(!repair(&disk).is_empty());
 
-    assert!(remote.refusal(&disk).contains("promote this one instead"));
+    assert!(
+        remote
+            .refusal(&disk)
+            .contains("run varvefs promote on the standby's image")
+    );
     assert!(content_at(&remote.promoted(), "old") == noise(1, 2 << 20));
 }
 
@@ -297,7 +301,7 @@ fn the_first_copy_of_a_damaged_volume_finishes_with_a_warning() {
         status(&volume)
             .warning
             .unwrap()
-            .contains("neither side has a whole copy")
+            .contains("neither side has an intact copy")
     );
     remote.unmount(volume, link);
 

@@ -97,8 +97,9 @@ fn each_command_that_destroys_has_a_dry_run_and_is_logged() {
         assert_eq!(scratch.try_sh(state).stdout, before, "{command}");
 
         scratch.sh(&format!("varvefs {command} --yes"));
+        let files = if paths.len() == 1 { "file" } else { "files" };
         scratch.sh(&format!(
-            "grep \"uid $(id -u) ran {logged}: {} files and {bytes} bytes\" log",
+            "grep \"uid $(id -u) ran {logged}: {} {files} and {bytes} bytes\" log",
             paths.len()
         ));
     }

@@ -44,5 +44,5 @@ fn if_there<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
 }
 
 fn replaced_meanwhile() -> io::Error {
-    io::Error::other("it was removed or replaced meanwhile")
+    io::Error::other("it was removed or replaced meanwhile; run the command again")
 }

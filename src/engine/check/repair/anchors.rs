@@ -49,7 +49,7 @@ fn search_back_superblock(device: &dyn Device) -> Result<Superblock> {
 fn without_superblocks() -> Error {
     Error::refused(
         libc::EIO,
-        "it has the log of a varvefs volume, but both superblocks are destroyed, and nothing can be read without \
-         one; keep the image, and restore from a backup or a standby",
+        "the image holds a varvefs volume, but both superblocks are destroyed, and nothing can be read \
+         without one; keep the image, and run varvefs reconstruct on a backup or varvefs promote on a standby",
     )
 }

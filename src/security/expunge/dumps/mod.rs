@@ -202,7 +202,9 @@ fn take_census(dumps: &Dumps, superblock: &Superblock) -> Result<Census> {
         return Err(Error::refused(libc::ENOENT, reason));
     }
     if dumps.is_foreign()? {
-        return Err(Error::invalid("those dumps are of another volume"));
+        return Err(Error::invalid(
+            "those dumps are of another volume; varvefs status lists this volume's places",
+        ));
     }
     Census::take(&dumps)
 }
@@ -418,7 +420,7 @@ fn erase(volume: &Volume, names: &Names, dumps: &Dumps) -> Result<PlaceExpungeme
     if erasure.aims.is_empty() {
         return Err(Error::refused(
             libc::ENOENT,
-            "another expunge has taken over its note",
+            "another expunge has taken over the work on those dumps; run the command again when it has ended",
         ));
     }
     let mut search = Search::new(volume, &names.wanted, &remaining, erasure)?.watched_by(&watch);

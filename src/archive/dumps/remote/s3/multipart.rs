@@ -37,7 +37,9 @@ pub(super) struct Multipart {
 }
 
 fn number_taken() -> io::Error {
-    io::Error::other("another dump took its number; run this one again")
+    io::Error::other(
+        "another dump took its number by writing to the same place at the same time; run this one again",
+    )
 }
 
 impl Multipart {

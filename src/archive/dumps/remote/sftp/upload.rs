@@ -139,7 +139,7 @@ impl Transfer {
         match if_there(self.fingerprint.is_at(&self.server, self.number))? {
             Some(true) => Ok(()),
             Some(false) => Err(io::Error::other(
-                "another dump took its number; run this one again",
+                "another dump took its number by writing to the same place at the same time; run this one again",
             )),
             // The server has no hard links. The name is free, and the claim keeps it so.
             None if self.has_claim()? => self.rename(),
@@ -196,7 +196,9 @@ impl Upload for Transfer {
     fn finish(&mut self) -> io::Result<()> {
         self.send_batch()?;
         if self.server.metadata(&self.path())?.len() != Some(self.fingerprint.size_bytes) {
-            return Err(io::Error::other("the server has not kept all of it"));
+            return Err(io::Error::other(
+                "the server has not kept all of it; check the server's free space, and run the command again",
+            ));
         }
         match self.replaced {
             Some(old) => self.take_place_of(old)?,
