@@ -1,7 +1,11 @@
-//! Answers each of the kernel's requests with one call to the volume.
+//! Takes each of the kernel's requests, and answers it or passes it to the module for its sort.
 
+mod directories;
 mod editors;
+mod names;
+mod opening;
 mod processes;
+mod xattrs;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -9,40 +13,26 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Forget,
-    Generation, INodeNo, InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenAccMode, OpenFlags,
-    Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus,
-    ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite,
-    ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, Forget, INodeNo, InitFlags,
+    IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow,
+    WriteFlags,
 };
 
 pub(super) use self::editors::{Editors, refuse_save};
-use super::bridge::{Bridge, Found, READ_AHEAD_BYTES, lifetime};
-use super::convert::{
-    attributes, bare_attributes, file_type, new_file, timestamp, with_birth_time,
-};
+pub(super) use self::xattrs::send_xattr;
+use super::bridge::{Bridge, READ_AHEAD_BYTES, lifetime};
+use super::convert::{attributes, timestamp, with_birth_time};
 use super::failures::Operation;
-use super::nodes::{Node, Role, generation};
-use super::{access_times, chattr, content, export, hidden, survive_panic};
+use super::nodes::Role;
+use super::{chattr, content, export, survive_panic};
 use crate::format::{BLOCK_BYTES, MAX_NAME_BYTES};
 use crate::fs::access;
 use crate::fs::content::allocating::STEP_DATA_BYTES;
-use crate::fs::names::Vacated;
-use crate::{AttributeChanges, Error, NewFile, Profile, RenameMode, Stat, XattrMode};
+use crate::{AttributeChanges, Error, Profile};
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
-/// The least that one entry takes in a reply to READDIR.
-const ENTRY_BYTES: usize = 32;
-/// The least that one entry takes in a reply to READDIRPLUS.
-const ENTRY_PLUS_BYTES: usize = 160;
-
-pub(super) fn send_xattr(reply: ReplyXattr, size: u32, value: &[u8]) {
-    match size as usize {
-        0 => reply.size(value.len() as u32),
-        size if size < value.len() => reply.error(Errno::ERANGE),
-        _ => reply.data(value),
-    }
-}
 
 impl Filesystem for Bridge {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
@@ -204,23 +194,7 @@ impl Filesystem for Bridge {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let attempt = Operation::Create
-            .on(parent, request.uid())
-            .named(name.to_owned());
-        let caller = self.caller(request);
-        let name = name.to_owned();
-        let work = move |bridge: &Self| {
-            editors::make(
-                bridge,
-                caller,
-                parent,
-                &name,
-                new_file(mode, umask, device)?,
-            )
-        };
-        self.answer_change(attempt, reply, work, |_, reply, (found, _)| {
-            found.send(reply)
-        });
+        names::mknod(self, request, parent, name, (mode, umask), device, reply);
     }
 
     fn mkdir(
@@ -254,19 +228,7 @@ impl Filesystem for Bridge {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let attempt = Operation::Create
-            .on(parent, request.uid())
-            .named(name.to_owned());
-        let caller = self.caller(request);
-        let name = name.to_owned();
-        let target = target.to_owned();
-        let work = move |bridge: &Self| {
-            let link = NewFile::symlink(target.as_os_str().as_bytes());
-            editors::make(bridge, caller, parent, &name, link)
-        };
-        self.answer_change(attempt, reply, work, |_, reply, (found, _)| {
-            found.send(reply)
-        });
+        names::symlink(self, request, parent, name, target, reply);
     }
 
     fn create(
@@ -281,28 +243,7 @@ impl Filesystem for Bridge {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let attempt = Operation::Create
-            .on(parent, request.uid())
-            .named(name.to_owned());
-        let caller = self.caller(request);
-        let name = name.to_owned();
-        let work = move |bridge: &Self| {
-            editors::make(bridge, caller, parent, &name, new_file(mode, umask, 0)?)
-        };
-
-        self.answer_change(attempt, reply, work, move |bridge, reply, (found, stat)| {
-            let id = found.attributes.ino;
-            let opened = bridge.handles().create(id, &stat, OpenFlags(flags));
-            let (handle, flags) =
-                access_times::for_file(bridge, id, &stat, OpenFlags(flags), opened);
-            reply.created(
-                &found.lifetime,
-                &found.attributes,
-                found.generation,
-                handle,
-                flags,
-            );
-        });
+        opening::create(self, request, parent, name, (mode, umask), flags, reply);
     }
 
     fn tmpfile(
@@ -316,28 +257,7 @@ impl Filesystem for Bridge {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let caller = self.caller(request);
-        let work = move |bridge: &Self| {
-            bridge
-                .on_behalf(caller)
-                .create_unnamed(bridge.live(parent)?, new_file(mode, umask, 0)?)
-        };
-        let attempt = Operation::Create.on(parent, request.uid());
-        self.answer_change(attempt, reply, work, |bridge, reply, stat| {
-            // The kernel takes one link off what it is told.
-            let attributes = attributes(INodeNo(stat.file.number()), &Stat { links: 1, ..stat });
-            let (handle, flags) =
-                bridge
-                    .handles()
-                    .open(attributes.ino, &stat, OpenFlags(libc::O_RDWR));
-            reply.created(
-                &Duration::ZERO,
-                &attributes,
-                generation(&stat),
-                handle,
-                flags,
-            );
-        });
+        opening::tmpfile(self, request, parent, mode, umask, reply);
     }
 
     fn link(
@@ -348,43 +268,15 @@ impl Filesystem for Bridge {
         name: &OsStr,
         reply: ReplyEntry,
     ) {
-        let attempt = Operation::Link.on(id, request.uid()).to(parent, Some(name));
-        let caller = self.caller(request);
-        let name = name.to_owned();
-        let work = move |bridge: &Self| {
-            let file = bridge.node(id)?.file;
-            editors::check_arrival(bridge, caller, parent, &name, Some(file))?;
-            bridge.change_names(caller, |volume| {
-                volume.link(file, bridge.live(parent)?, name.as_bytes())
-            })
-        };
-        self.answer_change(attempt, reply, work, move |_, reply, stat| {
-            Found::of(id, Node::plain(stat.file), &stat).send(reply);
-        });
+        names::link(self, request, id, parent, name, reply);
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let attempt = Operation::Remove
-            .on(parent, request.uid())
-            .named(name.to_owned());
-        let caller = self.caller(request);
-        let name = name.to_owned();
-        let work = move |bridge: &Self| editors::unlink(bridge, caller, parent, &name);
-        self.answer_change(attempt, reply, work, |_, reply, ()| reply.ok());
+        names::unlink(self, request, parent, name, reply);
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let attempt = Operation::Remove
-            .on(parent, request.uid())
-            .named(name.to_owned());
-        let caller = self.caller(request);
-        let name = name.to_owned();
-        let work = move |bridge: &Self| {
-            bridge.change_names(caller, |volume| {
-                volume.remove_directory(bridge.live(parent)?, name.as_bytes())
-            })
-        };
-        self.answer_change(attempt, reply, work, |_, reply, ()| reply.ok());
+        names::rmdir(self, request, parent, name, reply);
     }
 
     fn rename(
@@ -398,68 +290,11 @@ impl Filesystem for Bridge {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let attempt = Operation::Rename
-            .on(from, request.uid())
-            .named(name.to_owned())
-            .to(to, Some(new_name));
-        let caller = self.caller(request);
-        let name = name.to_owned();
-        let new_name = new_name.to_owned();
-        let work = move |bridge: &Self| {
-            let vacated = match flags.bits() & libc::RENAME_WHITEOUT {
-                0 => Vacated::Nothing,
-                _ => Vacated::Whiteout,
-            };
-            let mode = match flags.bits() & !libc::RENAME_WHITEOUT {
-                0 => RenameMode::Replace,
-                libc::RENAME_NOREPLACE => RenameMode::NoReplace,
-                libc::RENAME_EXCHANGE => RenameMode::Exchange,
-                _ => return Err(Error::invalid("that kind of rename is not supported")),
-            };
-            editors::rename(
-                bridge,
-                caller,
-                (from, &name),
-                (to, &new_name),
-                mode,
-                vacated,
-            )
-        };
-        self.answer_when_told(attempt, reply, work, |reply, ()| reply.ok());
+        names::rename(self, request, (from, name), (to, new_name), flags, reply);
     }
 
     fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let caller = self.caller(request);
-        let work = move |bridge: &Self| {
-            let volume = bridge.on_behalf(caller);
-            let writes = flags.acc_mode() != OpenAccMode::O_RDONLY;
-            let node = bridge.node(id)?;
-            if writes && node.role == Role::Stray {
-                return Err(Error::refused(
-                    libc::EPERM,
-                    "the view has no field of that group; varvefs view add gives it one",
-                ));
-            }
-
-            let stat = volume.check_open(node.file, writes)?;
-            if writes && stat.protection.append_only && flags.0 & libc::O_APPEND == 0 {
-                return Err(stat.protection.refusal("the file"));
-            }
-            if stat.file.group.is_some() {
-                volume.hold(stat.file)?;
-            }
-            let is_plain_read =
-                !writes && flags.0 & libc::O_DIRECT == 0 && bridge.node(id)?.is_live();
-            if is_plain_read && bridge.handles().should_prime(id, &stat) {
-                bridge.prime(id, &stat);
-            }
-            let opened = bridge.handles().open(id, &stat, flags);
-            Ok(access_times::for_file(bridge, id, &stat, flags, opened))
-        };
-        let attempt = Operation::Open.on(id, request.uid());
-        self.answer_when_told(attempt, reply, work, |reply, (handle, flags)| {
-            reply.opened(handle, flags)
-        });
+        opening::open(self, request, id, flags, reply);
     }
 
     fn read(
@@ -561,26 +396,7 @@ impl Filesystem for Bridge {
     }
 
     fn opendir(&self, request: &Request, id: INodeNo, asked: OpenFlags, reply: ReplyOpen) {
-        let work = || {
-            let node = self.node(id)?;
-            let stat = hidden::stat(&self.on(request), node)?;
-            Ok(lifetime(node, &stat))
-        };
-        let attempt = Operation::Open.on(id, request.uid());
-        self.answer(attempt, reply, work, |reply, lifetime| {
-            if let Some(handle) = self.handles().for_search(request.pid(), id) {
-                return reply.opened(handle, FopenFlags::empty());
-            }
-            let flags = if lifetime.is_zero() {
-                FopenFlags::empty()
-            } else {
-                FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE
-            };
-            let handle = self
-                .handles()
-                .open_directory(access_times::is_noatime(asked));
-            reply.opened(handle, access_times::for_directory(self, id, asked, flags));
-        });
+        directories::opendir(self, request, id, asked, reply);
     }
 
     fn readdir(
@@ -589,26 +405,9 @@ impl Filesystem for Bridge {
         id: INodeNo,
         handle: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectory,
+        reply: ReplyDirectory,
     ) {
-        let limit = reply.remaining_capacity() / ENTRY_BYTES;
-        let listed = self.list(
-            &access_times::for_handle(self.on(request), handle),
-            (id, handle),
-            offset,
-            limit,
-            false,
-            |name, position, kind, node, _| {
-                !reply.add(
-                    node.preferred_id(),
-                    position,
-                    file_type(kind),
-                    OsStr::from_bytes(name),
-                )
-            },
-        );
-        let attempt = Operation::List.on(id, request.uid());
-        self.answer(attempt, reply, || listed, |reply, ()| reply.ok());
+        directories::readdir(self, request, id, handle, offset, reply);
     }
 
     fn readdirplus(
@@ -617,45 +416,9 @@ impl Filesystem for Bridge {
         id: INodeNo,
         handle: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectoryPlus,
+        reply: ReplyDirectoryPlus,
     ) {
-        let limit = reply.remaining_capacity() / ENTRY_PLUS_BYTES;
-        let is_plain = self.node(id).is_ok_and(|node| node.role == Role::Plain);
-        let listed = self.list(
-            &access_times::for_handle(self.on(request), handle),
-            (id, handle),
-            offset,
-            limit,
-            true,
-            |name, position, kind, node, stat| {
-                // The kernel counts a lookup for each entry but the two dots.
-                let entry = if position <= 2 {
-                    node.preferred_id()
-                } else {
-                    self.nodes().look_up(node)
-                };
-                let (attributes, lifetime) = match stat {
-                    Some(stat) if is_plain => (attributes(entry, stat), lifetime(node, stat)),
-                    Some(stat) => (attributes(entry, stat), Duration::ZERO),
-                    None => (bare_attributes(entry, kind), Duration::ZERO),
-                };
-
-                let is_full = reply.add(
-                    entry,
-                    position,
-                    OsStr::from_bytes(name),
-                    &lifetime,
-                    &attributes,
-                    stat.map_or(Generation(0), generation),
-                );
-                if is_full && position > 2 {
-                    self.nodes().forget(entry, 1);
-                }
-                !is_full
-            },
-        );
-        let attempt = Operation::List.on(id, request.uid());
-        self.answer(attempt, reply, || listed, |reply, ()| reply.ok());
+        directories::readdirplus(self, request, id, handle, offset, reply);
     }
 
     fn releasedir(
@@ -709,62 +472,19 @@ impl Filesystem for Bridge {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let mode = match flags & (libc::XATTR_CREATE | libc::XATTR_REPLACE) {
-            libc::XATTR_CREATE => XattrMode::Create,
-            libc::XATTR_REPLACE => XattrMode::Replace,
-            _ => XattrMode::Any,
-        };
-        let caller = self.caller(request);
-        let name = name.to_owned();
-        let value = value.to_vec();
-        let work = move |bridge: &Self| {
-            bridge
-                .on_behalf(caller)
-                .set_xattr(bridge.live(id)?, name.as_bytes(), &value, mode)
-        };
-        let attempt = Operation::SetXattr.on(id, request.uid());
-        self.answer_change(attempt, reply, work, |_, reply, ()| reply.ok());
+        xattrs::setxattr(self, request, id, name, value, flags, reply);
     }
 
     fn getxattr(&self, request: &Request, id: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        let work = || hidden::xattr(&self.on(request), self.node(id)?, name.as_bytes());
-        let attempt = Operation::GetXattr.on(id, request.uid());
-        self.answer(attempt, reply, work, |reply, value| {
-            send_xattr(reply, size, &value)
-        });
+        xattrs::getxattr(self, request, id, name, size, reply);
     }
 
     fn listxattr(&self, request: &Request, id: INodeNo, size: u32, reply: ReplyXattr) {
-        let work = || match self.node(id)? {
-            Node {
-                role: Role::Plain,
-                file,
-                ..
-            } => self.on(request).xattr_names(file),
-            _ => Ok(Vec::new()),
-        };
-        let attempt = Operation::GetXattr.on(id, request.uid());
-        self.answer(attempt, reply, work, |reply, names| {
-            let visible = names
-                .into_iter()
-                .filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
-            let list: Vec<u8> = visible
-                .flat_map(|name| name.into_iter().chain([0]))
-                .collect();
-            send_xattr(reply, size, &list);
-        });
+        xattrs::listxattr(self, request, id, size, reply);
     }
 
     fn removexattr(&self, request: &Request, id: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let caller = self.caller(request);
-        let name = name.to_owned();
-        let work = move |bridge: &Self| {
-            bridge
-                .on_behalf(caller)
-                .remove_xattr(bridge.live(id)?, name.as_bytes())
-        };
-        let attempt = Operation::SetXattr.on(id, request.uid());
-        self.answer_change(attempt, reply, work, |_, reply, ()| reply.ok());
+        xattrs::removexattr(self, request, id, name, reply);
     }
 
     fn ioctl(
