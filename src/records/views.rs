@@ -388,7 +388,7 @@ impl Plan {
                 return Err(Error::refused(
                     libc::EEXIST,
                     format!(
-                        "the view would have two fields of group {name:?}, and can have at most one"
+                        "a view can have at most one field of group {name:?}, and would get two"
                     ),
                 ));
             }

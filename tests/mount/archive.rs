@@ -117,7 +117,7 @@ fn two_disks_in_turn_each_get_what_they_lack_and_a_cleared_cif_is_asked_for_by_i
         scratch.json("varvefs places m --json")[0]["cleared"],
         json!(["3.1", "4.1"])
     );
-    scratch.refused("varvefs retrieve 3.1 m/back", "lies on the place \"blue\"");
+    scratch.refused("varvefs retrieve 3.1 m/back", "is in the place \"blue\"");
     scratch.refused(
         "varvefs retrieve 3.1 m/back --from blue",
         "this is the place \"red\"",

@@ -66,7 +66,7 @@ fn a_folder_that_cannot_be_copied_leaves_no_volume_and_harms_none() {
     );
     scratch.refused(
         "mkfs-varvefs --force --from odd v.img",
-        "odd/.varve\": a volume keeps that name",
+        "odd/.varve\": the name .varve is reserved",
     );
     scratch.refused(
         "mkfs-varvefs --force --from absent v.img",
