@@ -215,7 +215,8 @@ impl Golden {
         assert_eq!(schedule["keep"]["monthly"], 12);
         assert!(!named(&status["places"], "lost")["failure"].is_null());
 
-        let places = self.json("varvefs places --json --cifs m");
+        // A mount would list only the CIFs of whoever runs the test.
+        let places = self.json("varvefs places $unlock --json --cifs v.img");
         assert_eq!(
             named(&places, "golden")["cleared"][0],
             self.sh("cat cleared-id")
