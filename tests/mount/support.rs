@@ -48,8 +48,12 @@ pub fn on_terminal(command: &str, meanwhile: &str, answer: &str) -> String {
     )
 }
 
-fn programs() -> &'static Path {
-    Path::new(env!("CARGO_BIN_EXE_varvefs")).parent().unwrap()
+/// The folder with the three programs. `VARVEFS_PROGRAMS` names another, such as that of a release build.
+fn programs() -> PathBuf {
+    match std::env::var_os("VARVEFS_PROGRAMS") {
+        Some(folder) => std::path::absolute(folder).unwrap(),
+        None => Path::new(env!("CARGO_BIN_EXE_varvefs")).with_file_name(""),
+    }
 }
 
 impl Scratch {
