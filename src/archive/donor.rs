@@ -1,13 +1,13 @@
 //! Backups as donors of the blocks that a volume can no longer read.
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::backup::known_backups;
 use super::dumps::{Dumps, Source};
 use crate::engine::{Donor, Needs, Offer, Volume};
-use crate::format::InodeNumber;
+use crate::format::{InodeNumber, Link, Object};
 use crate::{Error, Result};
 
 /// The backups in one place. Each is opened when it is first needed.
@@ -72,17 +72,108 @@ impl BackupDonor {
         opened.entry(number).or_insert_with(open).clone()
     }
 
-    fn offer_from(&self, backup: &Source, inode: InodeNumber, needs: &mut Needs) -> Result<()> {
-        let Some(item) = backup.item(inode)? else {
-            return Ok(());
-        };
+    fn numbers(&self) -> &[u32] {
+        self.numbers.get_or_init(|| {
+            self.dumps.numbers().unwrap_or_else(|error| {
+                log::warn!("cannot mend from {:?}: {error}", self.dumps.location());
+                Vec::new()
+            })
+        })
+    }
+
+    /// Whether a backup has this volume's block ids, and whether this very image made it.
+    fn kinship(&self, backup: &Source) -> Result<(bool, bool)> {
         let segment = backup.segment();
-        let (has_own_ids, is_own_past) = self.volume.read_with(|tx| {
+        self.volume.read_with(|tx| {
             // A reconstructed volume has the files of its dumps, under new block ids.
             let has_own_ids = tx.superblock().volume_id == segment.superblock().volume_id;
             let known = known_backups(tx).unwrap_or_default();
             Ok((has_own_ids, known.contains(&segment.id().nonce)))
+        })
+    }
+
+    /// Lets each backup make its offers, newest first, until nothing is missing.
+    fn ask_each(
+        &self,
+        needs: &mut Needs,
+        mut offer: impl FnMut(&Source, &mut Needs) -> Result<()>,
+    ) {
+        for &number in self.numbers().iter().rev() {
+            if needs.is_met() || self.volume.check_cancelled().is_err() {
+                break;
+            }
+            if let Some(backup) = self.backup(number)
+                && let Err(error) = offer(&backup, needs)
+            {
+                log::warn!("cannot mend from a backup: {error}");
+            }
+        }
+    }
+
+    /// Looks for the shared blocks by their ids, in all files of a backup. It reads no other content,
+    /// and passes by the objects in `searched`, which backups have in common.
+    fn search(
+        &self,
+        backup: &Source,
+        searched: &mut FxHashSet<Object>,
+        needs: &mut Needs,
+    ) -> Result<()> {
+        let wanted = needs.shared();
+        let (has_own_ids, is_own_past) = self.kinship(backup)?;
+        if wanted.is_empty() || !has_own_ids {
+            return Ok(());
+        }
+
+        let is_done = Cell::new(false);
+        let entered = RefCell::new(FxHashSet::default());
+        let mut branches = FxHashSet::default();
+        let enters = |link: Link| {
+            entered.borrow_mut().insert(link.object);
+            !is_done.get() && !searched.contains(&link.object)
+        };
+
+        backup.each_item(&enters, |item| {
+            let mut pending =
+                Vec::from_iter(item.content.root.map(|root| (root, item.content.height)));
+            while !is_done.get()
+                && let Some((link, level)) = pending.pop()
+            {
+                // Damage in the dump costs only the blocks that it has hit.
+                if level > 0 {
+                    self.volume.check_cancelled()?;
+                    if !searched.contains(&link.object) && branches.insert(link.object) {
+                        for (_, child) in backup.branch(link).unwrap_or_default() {
+                            pending.push((child, level - 1));
+                        }
+                    }
+                } else if let Some(indices) = link.block.and_then(|id| wanted.get(&id))
+                    && let Ok(content) = backup.bytes(link.object)
+                {
+                    let offer = Offer {
+                        content: &content,
+                        id: link.block,
+                        attributes: &item.attributes,
+                        is_own_past,
+                    };
+                    for &index in indices {
+                        needs.consider(index, &offer);
+                    }
+                    is_done.set(needs.shared().is_empty());
+                }
+            }
+            Ok(())
         })?;
+
+        searched.extend(entered.into_inner());
+        searched.extend(branches);
+        Ok(())
+    }
+
+    fn offer_from(&self, backup: &Source, inode: InodeNumber, needs: &mut Needs) -> Result<()> {
+        let Some(item) = backup.item(inode)? else {
+            return Ok(());
+        };
+        let (has_own_ids, is_own_past) = self.kinship(backup)?;
         let of_target = Offer {
             content: &item.target,
             id: None,
@@ -114,23 +205,14 @@ impl BackupDonor {
 
 impl Donor for BackupDonor {
     fn offer_content(&self, inode: InodeNumber, needs: &mut Needs) {
-        let numbers = self.numbers.get_or_init(|| {
-            self.dumps.numbers().unwrap_or_else(|error| {
-                log::warn!("cannot mend from {:?}: {error}", self.dumps.location());
-                Vec::new()
-            })
-        });
+        self.ask_each(needs, |backup, needs| self.offer_from(backup, inode, needs));
+    }
 
-        for &number in numbers.iter().rev() {
-            if needs.is_met() || self.volume.check_cancelled().is_err() {
-                break;
-            }
-            if let Some(backup) = self.backup(number)
-                && let Err(error) = self.offer_from(&backup, inode, needs)
-            {
-                log::warn!("cannot mend from a backup: {error}");
-            }
-        }
+    fn offer_shared(&self, needs: &mut Needs) {
+        let mut searched = FxHashSet::default();
+        self.ask_each(needs, |backup, needs| {
+            self.search(backup, &mut searched, needs)
+        });
     }
 }
 

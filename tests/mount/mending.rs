@@ -96,6 +96,35 @@ fn with_hole() -> Scratch {
     scratch
 }
 
+#[test]
+fn a_shared_block_is_mended_from_a_backup_that_has_it_in_another_file() {
+    let restore = "varvefs snapshot create m s; varvefs restore m/f --snapshot s --to m/g
+        varvefs snapshot delete m s";
+    for share in ["cp m/f m/g", restore] {
+        for mend in ["cmp copy m/g", "varvefs scrub m"] {
+            let scratch = with_hole();
+            scratch.sh(&format!(
+                "varvefs mount v.img m; {share}; rm m/f; {mend}; rm -r dumps"
+            ));
+            scratch.remount();
+            scratch.sh("cmp copy m/g");
+        }
+    }
+}
+
+#[test]
+fn a_shared_block_is_mended_from_a_backup_that_has_it_at_another_offset() {
+    let scratch = with_hole();
+    scratch.sh("varvefs mount v.img m");
+    let source = std::fs::File::open(scratch.path("m/f")).unwrap();
+    let target = std::fs::File::create(scratch.path("m/g")).unwrap();
+    let mut offset = 3 * 4096;
+    while rustix::fs::copy_file_range(&source, Some(&mut offset), &target, None, 8 << 20).unwrap()
+        > 0
+    {}
+    scratch.sh("cmp -i 12K:0 copy m/g");
+}
+
 /// What a command that must fail prints, on both streams.
 fn complaint(scratch: &Scratch, command: &str) -> String {
     scratch.sh(&format!("if {command} 2>&1; then exit 1; fi"))

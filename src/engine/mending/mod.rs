@@ -36,6 +36,9 @@ pub(crate) trait Donor {
 
     /// Offers what the donor has at the places of a file's missing blocks.
     fn offer_content(&self, _inode: InodeNumber, _needs: &mut Needs) {}
+
+    /// Offers what the donor has of the missing blocks that are shared, in whichever of its files.
+    fn offer_shared(&self, _needs: &mut Needs) {}
 }
 
 /// The donors of one piece of work, in the order in which they are asked.
@@ -137,15 +140,23 @@ impl<'a> Mender<'a> {
                     if let Ok(label) = label
                         && label.kind == Kind::Data
                     {
-                        needs.add(index, id, label);
+                        let is_shared = self
+                            .volume
+                            .read_with(|tx| Ok(may_be_shared(tx, inode.data, index)))?;
+                        needs.add(index, id, label, is_shared);
                     }
                 }
             }
         }
 
-        // 2. Ask for the rest.
+        // 2. Ask for the rest. The search of all files is slow, so it comes last.
         for donor in &self.donors {
             needs.ask(&**donor, file.inode);
+        }
+        for donor in &self.donors {
+            if !needs.shared().is_empty() {
+                donor.offer_shared(&mut needs);
+            }
         }
 
         // 3. Keep what has been proven.
@@ -281,6 +292,15 @@ fn is_purge_class(tx: &Transaction<'_>, file: FileId, inode: &Inode) -> bool {
         Ok(profile) => profile.reaches(tx.superblock().purge.profile),
         Err(_) => true,
     }
+}
+
+/// Whether a file's block can ever have been in another file, or at another offset. A clone marks
+/// only the top of what it shares. In doubt it can.
+fn may_be_shared(tx: &Reader<'_>, root: TreeRoot, index: u64) -> bool {
+    (0..=root.height).any(|level| match tx.block_at(root, level, index) {
+        Ok(Some(id)) => tx.label(id).map_or(true, |label| label.cloned),
+        Ok(None) | Err(_) => true,
+    })
 }
 
 /// The first block from `index` on that is not in a filler: a subtree in which a repair has made

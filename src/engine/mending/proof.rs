@@ -4,6 +4,8 @@
 //! cannot, the offer must have been made from the very block: it has the block's id, and comes from
 //! this volume's own past or from the same state of the file.
 
+use rustc_hash::FxHashMap;
+
 use super::Donor;
 use crate::engine::log::Reader;
 use crate::format::{
@@ -53,6 +55,7 @@ struct Need {
     index: u64,
     id: BlockId,
     label: Label,
+    is_shared: bool,
 }
 
 /// The blocks of one file that cannot be read, and what has been found for them.
@@ -88,8 +91,13 @@ impl Needs {
         }
     }
 
-    pub(super) fn add(&mut self, index: u64, id: BlockId, label: Label) {
-        self.missing.push(Need { index, id, label });
+    pub(super) fn add(&mut self, index: u64, id: BlockId, label: Label, is_shared: bool) {
+        self.missing.push(Need {
+            index,
+            id,
+            label,
+            is_shared,
+        });
     }
 
     pub(super) fn into_found(self) -> Vec<Found> {
@@ -99,6 +107,16 @@ impl Needs {
     /// The indices in the file of the blocks that are still missing, in order.
     pub fn indices(&self) -> Vec<u64> {
         self.missing.iter().map(|need| need.index).collect()
+    }
+
+    /// The missing blocks that a donor may have in another file or at another offset, each with its
+    /// indices in this file.
+    pub fn shared(&self) -> FxHashMap<BlockId, Vec<u64>> {
+        let mut shared: FxHashMap<BlockId, Vec<u64>> = FxHashMap::default();
+        for need in self.missing.iter().filter(|need| need.is_shared) {
+            shared.entry(need.id).or_default().push(need.index);
+        }
+        shared
     }
 
     pub fn is_met(&self) -> bool {
