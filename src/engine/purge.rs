@@ -211,9 +211,15 @@ pub fn run(volume: &Volume, should_continue: &dyn Fn() -> bool) -> Result<usize>
 pub fn finish(volume: &Volume) -> Result<()> {
     let has_work =
         volume.transact(|tx| Ok(tx.store().log().space().has_purge_class() || is_pending(tx)?))?;
-    if !has_work {
+    if !has_work || run(volume, &|| true)? == 0 {
         return Ok(());
     }
+
+    // A damaged block pins its segment, but a standby or a backup may have it.
+    if let Err(error) = volume.mend_stuck_segments() {
+        log::warn!("cannot mend the damaged blocks that hold up a purge: {error}");
+    }
+
     match run(volume, &|| true)? {
         0 => Ok(()),
         left => Err(Error::refused(

@@ -65,7 +65,7 @@ impl<'a> Segments<'a> {
 
     /// How many segments the cleaner cannot empty, because they have damaged blocks.
     pub fn stuck_count(self) -> usize {
-        self.0.log().space().stuck_count()
+        self.0.log().space().stuck().len()
     }
 
     pub fn live_bytes(self) -> u64 {

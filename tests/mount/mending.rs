@@ -125,6 +125,22 @@ fn a_shared_block_is_mended_from_a_backup_that_has_it_at_another_offset() {
     scratch.sh("cmp -i 12K:0 copy m/g");
 }
 
+#[test]
+fn a_purge_or_a_clean_mends_the_damaged_blocks_that_are_in_its_way() {
+    for command in ["expunge --yes m/g", "purge --all --yes m", "clean m"] {
+        let scratch = with_hole();
+        // Writing every other block again leaves dead space in the damaged segment.
+        scratch.sh(&format!(
+            "varvefs mount v.img m; echo 1 > m/g
+             for block in $(seq 960 2 1088); do
+                 dd if=copy of=m/f bs=4K skip=$block seek=$block count=1 conv=notrunc status=none
+             done
+             varvefs {command}; rm -r dumps; cmp copy m/f"
+        ));
+        scratch.finish();
+    }
+}
+
 /// What a command that must fail prints, on both streams.
 fn complaint(scratch: &Scratch, command: &str) -> String {
     scratch.sh(&format!("if {command} 2>&1; then exit 1; fi"))

@@ -182,6 +182,7 @@ impl Command for Clean {
 
     fn run(self, context: &Context<'_>) -> Result<Self::Reply> {
         context.volume.clean()?;
+        context.volume.mend_stuck_segments()?;
 
         let stuck = context
             .volume

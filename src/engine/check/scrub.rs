@@ -136,6 +136,24 @@ pub(crate) fn scrub(
     Ok(report)
 }
 
+impl Volume {
+    /// Mends the damaged blocks that keep the cleaner from emptying their segments, as far as the
+    /// standby and the known backups have them.
+    pub(crate) fn mend_stuck_segments(&self) -> Result<()> {
+        let stuck = self.read_with(|tx| Ok(tx.store().log().space().stuck()))?;
+        if stuck.is_empty() {
+            return Ok(());
+        }
+
+        let mender = Mender::new(self, None)?;
+        if mender.has_donors() {
+            let mut healing = healing::heal_segments(self, &stuck)?;
+            fetch(self, &mender, &mut healing, &|_, _, _| ())?;
+        }
+        Ok(())
+    }
+}
+
 /// Tells the status of the blocks that a repair has given up, and of their files. It reads no content.
 pub(super) fn record_given_up(volume: &Volume) -> Result<()> {
     let healing = healing::heal_segments(volume, &BTreeSet::new())?;

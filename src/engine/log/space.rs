@@ -592,10 +592,15 @@ impl Space {
         self.newly_stuck.insert(segment);
     }
 
-    /// How many segments the cleaner has failed to empty, and that still have live blocks.
-    pub fn stuck_count(&self) -> usize {
-        let is_stuck = |record: &&Segment| record.state == State::Stuck && record.live_bytes > 0;
-        self.segments.iter().filter(is_stuck).count()
+    /// The segments that the cleaner has failed to empty, and that still have live blocks.
+    pub fn stuck(&self) -> BTreeSet<SegmentNumber> {
+        let mut stuck = BTreeSet::new();
+        for (number, record) in (0..).zip(&self.segments) {
+            if record.state == State::Stuck && record.live_bytes > 0 {
+                stuck.insert(SegmentNumber(number));
+            }
+        }
+        stuck
     }
 
     /// The segments that the cleaner has failed to empty since this was last asked.
