@@ -46,9 +46,13 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches};
 
-use self::arguments::{Action, Arguments};
+use self::arguments::Action;
+pub use self::arguments::Arguments;
 use self::output::{Outcome, Output};
+pub use self::records::parse_item;
 use self::target::Target;
+pub use self::thresholds::amount_in_bytes;
+pub use self::times::{parse_interval, parse_time};
 use crate::Status;
 use crate::control::commands::volume::{Clean, ShowDaemon, ShowStatus, SyncVolume};
 use crate::size::format_size;

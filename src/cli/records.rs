@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use clap::{Args, Subcommand};
 use serde_json::json;
 
+pub use self::lists::parse_item;
 use super::consent::Consent;
 use super::output::{About, Outcome, Output, escape, local_time, table, universal_time};
 use super::target::{Target, call_on_name};

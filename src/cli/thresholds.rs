@@ -59,7 +59,7 @@ pub struct Set {
 }
 
 /// Reads a size, or a percentage of `total_bytes`, if one is given.
-fn amount_in_bytes(text: Option<&str>, total_bytes: u64) -> Result<Option<u64>> {
+pub fn amount_in_bytes(text: Option<&str>, total_bytes: u64) -> Result<Option<u64>> {
     let amount = text.map(parse_amount).transpose()?;
     Ok(amount.map(|amount| amount.in_bytes(total_bytes)))
 }

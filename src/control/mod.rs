@@ -21,3 +21,4 @@ pub use client::{Client, Listener, Quiet};
 pub use command::{Command, Context, Effect, Rules, Who};
 pub(crate) use execution::{Cancellation, Execution, Host};
 pub use releases::Release;
+pub use request::Request;

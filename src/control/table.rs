@@ -66,7 +66,7 @@ pub(crate) fn mounts_of(process: &Path) -> Vec<MountEntry> {
 }
 
 /// A line of `mountinfo`, if it is of one of our mounts.
-fn parse_entry(line: &[u8]) -> Option<MountEntry> {
+pub fn parse_entry(line: &[u8]) -> Option<MountEntry> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
     let dash = 6 + fields.iter().skip(6).position(|field| *field == b"-")?;
     let &[b"fuse.varvefs", source, options, ..] = &fields[dash + 1..] else {

@@ -50,7 +50,7 @@ const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
 /// The daemon's first message.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-struct Greeting {
+pub struct Greeting {
     device: u64,
     /// The source that the mount table shows.
     source: String,
@@ -72,7 +72,7 @@ pub enum Request {
 
 /// What a program asks of the daemon while the volume is mounted. Each is answered by a [`Reply`].
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(super) enum Errand {
+pub enum Errand {
     /// Asks whether a remount with these options could be made.
     CheckRemount(Vec<String>),
     Remount(Vec<String>),
@@ -85,7 +85,7 @@ pub(super) enum Errand {
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-enum Reply {
+pub enum Reply {
     Done,
     Image(Option<Trouble>),
     Refused {
@@ -108,7 +108,7 @@ pub enum Standstill {
 /// Any message to the daemon.
 #[derive(Deserialize)]
 #[serde(untagged)]
-enum Message {
+pub enum Message {
     Request(Request),
     Errand(Errand),
 }

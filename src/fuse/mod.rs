@@ -38,6 +38,7 @@ mod waiting;
 
 pub use backups::MountedBackups;
 pub use options::{KNOWN_OPTIONS, MountOptions};
+pub use overlays::layers_of;
 pub use session::Mounted;
 
 /// A panic would end its thread for good, and leave the mount hanging. The reply that it drops says

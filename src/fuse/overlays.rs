@@ -24,7 +24,7 @@ pub(super) fn has_layer_in(mount_points: &[PathBuf]) -> bool {
 }
 
 /// The layers in a line of `mountinfo`, if that is of an overlay.
-fn layers_of(line: &[u8]) -> Vec<PathBuf> {
+pub fn layers_of(line: &[u8]) -> Vec<PathBuf> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
     let [.., b"-", b"overlay", _, options] = fields[..] else {
         return Vec::new();

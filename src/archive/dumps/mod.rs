@@ -49,6 +49,10 @@ pub(crate) use notes::{Files, Note, PinKind};
 use parking_lot::Mutex;
 pub use patience::Patience;
 pub use prune::{Hold, JudgedBackup, PruneOptions, PruneReport};
+#[cfg(feature = "s3")]
+pub use remote::s3::section as profile_section;
+#[cfg(feature = "sftp")]
+pub use remote::sftp::Address as SftpAddress;
 pub use repair::{DumpsRepair, MendableSegment};
 pub use segment::Segment;
 pub use shelf::{Shelf, Upload};

@@ -53,7 +53,7 @@ fn parse_range(text: &str) -> Result<FieldRange> {
 }
 
 /// Splits `GROUP[:OFFSET|:end]=VALUE`.
-fn parse_item(item: &OsStr) -> Result<(String, Placement, &OsStr)> {
+pub fn parse_item(item: &OsStr) -> Result<(String, Placement, &OsStr)> {
     let malformed =
         || Error::invalid("a field is given as GROUP=VALUE, GROUP:OFFSET=VALUE or GROUP:end=VALUE");
     let bytes = item.as_bytes();

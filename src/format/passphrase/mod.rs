@@ -85,7 +85,8 @@ impl Passphrase {
     }
 
     /// The passphrase in a file, whatever its line ends and its encoding of Unicode.
-    pub(crate) fn from_file(content: &[u8]) -> Result<Self> {
+    #[doc(hidden)]
+    pub fn from_file(content: &[u8]) -> Result<Self> {
         let undecoded = secret(files::trim(content));
         Ok(Self::with_origin(
             files::decode(content)?,
@@ -94,7 +95,8 @@ impl Passphrase {
     }
 
     /// The `line` that was typed at a prompt. `keystrokes` also has the keys that edited it.
-    pub(crate) fn typed(line: &[u8], keystrokes: &[u8]) -> Self {
+    #[doc(hidden)]
+    pub fn typed(line: &[u8], keystrokes: &[u8]) -> Self {
         let mangled = release_1::mangle(keystrokes);
         Self::with_origin(secret(line), Origin::Terminal { mangled })
     }

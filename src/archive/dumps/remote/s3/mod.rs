@@ -16,6 +16,7 @@ use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
 
 use self::client::{Client, unusable};
 use self::multipart::Multipart;
+pub use self::profiles::section;
 use super::if_there;
 use super::leftovers::{self, Listed};
 use super::retries::Retries;

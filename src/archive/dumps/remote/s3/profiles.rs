@@ -27,7 +27,7 @@ const SETTINGS: [(&str, &[&str]); 2] = [
 ];
 
 /// The settings under any of these headings. Those that are nested under `s3 =` are named `s3.NAME`.
-fn section(text: &str, headings: &[&str]) -> Settings {
+pub fn section(text: &str, headings: &[&str]) -> Settings {
     let mut settings = Settings::new();
     let mut is_inside = false;
     // The name and the indent of the last setting without a value, while deeper ones follow it.

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use crate::{Error, Result};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) struct Address {
+pub struct Address {
     pub user: Option<String>,
     pub host: String,
     pub port: Option<NonZeroU16>,

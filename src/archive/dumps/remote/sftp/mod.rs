@@ -19,7 +19,7 @@ use openssh_sftp_client::file::File;
 use openssh_sftp_client::metadata::MetaData;
 use tokio::io::AsyncSeek;
 
-use self::address::Address;
+pub use self::address::Address;
 use self::session::Session;
 use self::upload::Transfer;
 use super::if_there;
