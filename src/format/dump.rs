@@ -6,6 +6,7 @@
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
+use super::dump_lists::trailer_list;
 use super::{
     Attributes, BlockId, Checksum, Cif, CifId, FileKind, InodeNumber, MAX_FILE_BYTES, MAX_GROUPS,
     MAX_HEIGHT, MAX_NAME_BYTES, MAX_XATTR_VALUE_BYTES, Superblock, Timestamp,
@@ -115,6 +116,7 @@ pub struct Trailer {
     /// The volume had used no inode number from this one on.
     pub next_inode: InodeNumber,
     /// The backups that this one builds on, from the full one on.
+    #[serde(deserialize_with = "trailer_list")]
     pub needs: Vec<DumpId>,
     /// For each sort, the pieces that hold lists of [`Extent`].
     pub tables: [Vec<Extent>; 2],
@@ -126,12 +128,13 @@ pub struct Trailer {
 pub enum Contents {
     /// The index: the first id in each page of the directory. A page is a sorted list of
     /// [`Listing`].
-    Cifs(Vec<(CifId, Object)>),
+    Cifs(#[serde(deserialize_with = "trailer_list")] Vec<(CifId, Object)>),
     Backup {
         /// Its leaves are lists of [`Item`].
         inodes: Tree,
         inode_count: u64,
         /// Lists of the catalog's records.
+        #[serde(deserialize_with = "trailer_list")]
         settings: Vec<Object>,
     },
 }

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
+use super::dump_lists::trailer_list;
 use super::{
     Attributes, CifId, DecodeError, Epoch, InodeNumber, Object, Timestamp, Trailer, Trap, Tree,
     decode,
@@ -53,6 +54,7 @@ pub struct Reliance {
     /// The epoch of the backup's own snapshot.
     pub epoch: Epoch,
     /// Lists of [`MissingFile`], none of which is empty.
+    #[serde(deserialize_with = "trailer_list")]
     pub lists: Vec<Object>,
 }
 

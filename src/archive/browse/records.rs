@@ -8,8 +8,8 @@ use serde_bytes::ByteBuf;
 
 use super::BackupTree;
 use crate::format::{
-    Family, InodeNumber, Item, Key, Link, MAX_NAME_BYTES, MAX_RECORD_BYTES, MAX_XATTR_VALUE_BYTES,
-    Record, decode,
+    DumpValue, Family, InodeNumber, Item, Key, Link, MAX_NAME_BYTES, MAX_RECORD_BYTES,
+    MAX_XATTR_VALUE_BYTES, Record, decode,
 };
 use crate::{DirectoryEntry, Error, FileId, Result};
 
@@ -67,7 +67,7 @@ impl BackupTree {
                     .iter()
                     .all(|record| record.value.len() <= MAX_RECORD_BYTES)
         };
-        let leaf = decode("record", &self.bytes(link.object)?).ok();
+        let leaf = Vec::from_dump("record", &self.bytes(link.object)?).ok();
         leaf.filter(is_sound)
             .ok_or_else(|| self.source.malformed("record"))
     }

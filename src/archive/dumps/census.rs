@@ -6,12 +6,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rustc_hash::FxHashSet;
-use serde::de::DeserializeOwned;
 
 use super::notes::{Files, Note, VolumeId};
 use super::trees::Slice;
 use super::{Dumps, Segment, Source, segment};
-use crate::format::{Branch, DumpId, Item, MissingFile, Object, Reliance, Tree, decode};
+use crate::format::{Branch, DumpId, DumpValue, Item, MissingFile, Object, Reliance, Tree};
 use crate::{Error, Result};
 
 /// A segment that is a backup, or was one.
@@ -154,7 +153,7 @@ impl Census {
         }
     }
 
-    pub fn decode<T: DeserializeOwned>(
+    pub fn decode<T: DumpValue>(
         &self,
         source: &Source,
         what: &'static str,
@@ -163,7 +162,7 @@ impl Census {
         let Some(bytes) = self.bytes(source, object)? else {
             return Ok(None);
         };
-        let value = decode(what, &bytes).map_err(|_| source.malformed(what))?;
+        let value = T::from_dump(what, &bytes).map_err(|_| source.malformed(what))?;
         Ok(Some(value))
     }
 

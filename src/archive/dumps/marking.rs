@@ -6,14 +6,13 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use rustc_hash::FxHashMap;
-use serde::de::DeserializeOwned;
 
 use super::census::Census;
 use super::lock::Watch;
 use super::thinning::Edition;
 use super::{Segment, Source};
 use crate::Result;
-use crate::format::{Branch, Contents, Item, Listing, Object, Parcel, Trap, Tree, decode};
+use crate::format::{Branch, Contents, DumpValue, Item, Listing, Object, Parcel, Trap, Tree};
 
 /// Whether all of something is there, or a part of it has been removed from the place.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -162,14 +161,14 @@ impl<'a> Marker<'a> {
     }
 
     /// Marks and decodes one object. Gives `None` if it has been removed.
-    pub(super) fn decode<T: DeserializeOwned>(
+    pub(super) fn decode<T: DumpValue>(
         &mut self,
         source: &Source,
         what: &'static str,
         object: Object,
     ) -> Result<Option<T>> {
         if let Some(bytes) = self.added(object) {
-            return Ok(Some(decode(what, bytes)?));
+            return Ok(Some(T::from_dump(what, bytes)?));
         }
         match self.object(source, object)? {
             Presence::Whole => self.census.decode(source, what, object),

@@ -11,8 +11,9 @@ use super::parity::SegmentFile;
 use super::trees::Slice;
 use crate::format::{
     Checksum, Contents, DUMP_MAGIC, DUMP_VERSION, DUMP_VERSION_WITHOUT_PARITY, DumpHeader, DumpId,
-    Extent, FOOTER_MAGIC, MAX_COUNTER, MAX_PIECE_BYTES, Object, PAGE_BYTES, Sort, Superblock,
-    Supplement, TABLE_PACKS, ThinPack, Trailer, decode, encode, frame, open_piece, unframe,
+    DumpValue, Extent, FOOTER_MAGIC, MAX_COUNTER, MAX_PIECE_BYTES, Object, PAGE_BYTES, Sort,
+    Superblock, Supplement, TABLE_PACKS, ThinPack, Trailer, decode, encode, frame, open_piece,
+    unframe,
 };
 use crate::{Error, Result};
 
@@ -294,7 +295,8 @@ impl Segment {
     }
 
     fn table(&self, dumps: &Dumps, extent: Extent) -> Result<Vec<Extent>> {
-        decode("table", &self.piece(dumps, extent)?).map_err(|_| self.malformed(dumps, "table"))
+        Vec::from_dump("table", &self.piece(dumps, extent)?)
+            .map_err(|_| self.malformed(dumps, "table"))
     }
 
     /// Whether an extent in a table stands for a pack that has been removed.

@@ -3,13 +3,11 @@
 use std::ops::{Deref, Range};
 use std::sync::Arc;
 
-use serde::de::DeserializeOwned;
-
 use super::{Dumps, Segment};
 use crate::engine::pointer_span as span;
 use crate::format::{
-    BLOCK_BYTES, Branch, CifId, Contents, DumpId, INODE_SLOTS, Inode, InodeNumber, Item, Link,
-    Listing, Object, POINTER_SLOTS, Parcel, Tree, decode,
+    BLOCK_BYTES, Branch, CifId, Contents, DumpId, DumpValue, INODE_SLOTS, Inode, InodeNumber, Item,
+    Link, Listing, Object, POINTER_SLOTS, Parcel, Tree,
 };
 use crate::{Error, Result};
 
@@ -104,13 +102,13 @@ impl Source {
     }
 
     /// Decodes an object, and reports a malformed `what` unless `is_sound` accepts it.
-    pub fn decode<T: DeserializeOwned>(
+    pub fn decode<T: DumpValue>(
         &self,
         what: &'static str,
         object: Object,
         is_sound: impl FnOnce(&T) -> bool,
     ) -> Result<T> {
-        decode(what, &self.bytes(object)?)
+        T::from_dump(what, &self.bytes(object)?)
             .ok()
             .filter(is_sound)
             .ok_or_else(|| self.malformed(what))
