@@ -1,7 +1,7 @@
 //! Dumps in a folder. A dump holds a lock on its partial file, so one without a lock has died.
 
-use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, ErrorKind, Read, Write};
 use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 use rustix::io::Errno;
 
-use super::shelf::{self, CLAIMED, DAMAGED, Shelf, Upload, WHOLE};
+use super::shelf::{self, CLAIMED, DAMAGED, NOTE_LIMIT_BYTES, Shelf, Upload, WHOLE};
 use crate::device::flush_folder_of;
 
 pub(super) struct Folder(pub PathBuf);
@@ -39,6 +39,13 @@ fn create_private(path: &Path) -> io::Result<File> {
         .create_new(true)
         .mode(0o600)
         .open(path)
+}
+
+/// Options that do not wait for the other end of a named pipe that has the name of one of our files.
+fn without_waiting() -> OpenOptions {
+    let mut options = File::options();
+    options.custom_flags(libc::O_NONBLOCK);
+    options
 }
 
 /// Renames a file, unless the new name is taken. A writer over SFTP does not see this one's lock.
@@ -81,7 +88,7 @@ impl Folder {
     /// Removes a segment's partial file if nobody has locked it, since its writer has then died.
     fn remove_dead_partial(&self, number: u32) -> io::Result<()> {
         let path = self.path(number, CLAIMED);
-        if let Ok(file) = File::options().write(true).open(&path)
+        if let Ok(file) = without_waiting().write(true).open(&path)
             && file.try_lock().is_ok()
             && is_at(&file, &path)
         {
@@ -127,7 +134,9 @@ impl Shelf for Folder {
 
     fn read(&self, number: u32, range: Range<u64>) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; (range.end - range.start) as usize];
-        let file = File::open(self.path(number, WHOLE))?;
+        let file = without_waiting()
+            .read(true)
+            .open(self.path(number, WHOLE))?;
         file.read_exact_at(&mut bytes, range.start)?;
         Ok(bytes)
     }
@@ -166,7 +175,10 @@ impl Shelf for Folder {
         if path.metadata()?.len() == 0 {
             return Ok(Vec::new());
         }
-        fs::read(path)
+        let mut bytes = Vec::new();
+        let file = without_waiting().read(true).open(path)?;
+        file.take(NOTE_LIMIT_BYTES).read_to_end(&mut bytes)?;
+        Ok(bytes)
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {

@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::io::ErrorKind;
 
-use super::shelf::{self, CLAIMED, WHOLE};
+use super::shelf::{self, CLAIMED, NOTE_LIMIT_BYTES, WHOLE};
 use super::{Dumps, Source};
 use crate::format::DumpId;
 use crate::{Error, Result};
@@ -203,6 +203,11 @@ impl Dumps {
     /// What a note holds, or `None` if it is not there.
     pub(crate) fn read_note(&self, note: Note) -> Result<Option<Vec<u8>>> {
         match self.shelf.read_note(&note.name()) {
+            Ok(bytes) if bytes.len() as u64 >= NOTE_LIMIT_BYTES => Err(Error::invalid(format!(
+                "the file {} beside the dumps has more than 64 MiB, so varvefs did not write it; \
+                 move it away",
+                note.name()
+            ))),
             Ok(bytes) => Ok(Some(bytes)),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             Err(error) => Err(Error::device("read a note beside the dumps")(error)),

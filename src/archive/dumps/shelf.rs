@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Patience;
+use crate::format::{MAX_PIECE_BYTES, PAGE_BYTES};
 
 /// The extension of a finished segment.
 pub(super) const WHOLE: &str = "dump";
@@ -13,6 +14,9 @@ pub(super) const CLAIMED: &str = "partial";
 
 /// The extension of the note that a reader has found a segment damaged.
 pub(super) const DAMAGED: &str = "damaged";
+
+/// No note is this long, and no more than this is read of a file that has a note's name.
+pub(super) const NOTE_LIMIT_BYTES: u64 = (MAX_PIECE_BYTES + PAGE_BYTES) as u64;
 
 /// The storage that holds dump segments: a folder, a bucket or an SFTP server.
 pub trait Shelf: Send + Sync {
@@ -62,7 +66,8 @@ pub trait Shelf: Send + Sync {
         Err(io::ErrorKind::Unsupported.into())
     }
 
-    /// Reads all of a file that [`Self::write_note`] wrote. Fails with `NotFound` if there is none.
+    /// Reads all of a file that [`Self::write_note`] wrote, or only the start of a file that is too
+    /// long for a note. Fails with `NotFound` if there is none.
     fn read_note(&self, _name: &str) -> io::Result<Vec<u8>> {
         Err(io::ErrorKind::NotFound.into())
     }

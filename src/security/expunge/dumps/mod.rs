@@ -36,7 +36,8 @@ use crate::archive::dumps::{
 use crate::archive::visits;
 use crate::engine::{Transaction, Volume, options};
 use crate::format::{
-    Checksum, Erasure, InodeNumber, Superblock, decode, encode, open_piece, seal_piece,
+    Checksum, Erasure, InodeNumber, MAX_PIECE_BYTES, Superblock, decode, encode, open_piece,
+    seal_piece,
 };
 use crate::fs::audit::{self, Amount};
 use crate::{Error, Result};
@@ -209,9 +210,16 @@ fn take_census(dumps: &Dumps, superblock: &Superblock) -> Result<Census> {
     Census::take(&dumps)
 }
 
-fn encode_note(erasure: &Erasure, superblock: &Superblock) -> Vec<u8> {
-    let sealed = seal_piece(&encode(erasure), superblock.cipher(), NOTE_CONTEXT, 0);
-    [encode(&Checksum::of(&sealed)), sealed].concat()
+/// The note for an encoded [`Erasure`]. It refuses one that a later run could not read.
+fn encode_note(erasure: &[u8], superblock: &Superblock) -> Result<Vec<u8>> {
+    if erasure.len() > MAX_PIECE_BYTES {
+        return Err(Error::refused(
+            libc::E2BIG,
+            "that is too many files for one expunge with --dumps; expunge them in several parts",
+        ));
+    }
+    let sealed = seal_piece(erasure, superblock.cipher(), NOTE_CONTEXT, 0);
+    Ok([encode(&Checksum::of(&sealed)), sealed].concat())
 }
 
 /// What a note asks for, or `None` if it is not whole.
@@ -300,7 +308,7 @@ fn no_match(wanted: &Wanted, miss: Error, found: &[Found]) -> Error {
 pub(crate) fn begin(volume: &Volume, order: &Order, places: &[Dumps]) -> Result<()> {
     let superblock = superblock_of(volume)?;
     let note = Note::Expunge(order.nonce);
-    let bytes = encode_note(&order.erasure, &superblock);
+    let bytes = encode_note(&encode(&order.erasure), &superblock)?;
 
     let leave_notes_and_remove = || {
         for dumps in places {
@@ -453,4 +461,24 @@ pub(crate) fn finish(volume: &Volume, names: &Names, dumps: &Dumps) -> Result<Pl
         audit::record(caller, "expunge --dumps", amount);
     }
     Ok(erased)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::Geometry;
+
+    #[test]
+    fn no_note_is_written_that_could_not_be_read() {
+        let superblock = Superblock::for_tests(Geometry {
+            volume_bytes: 32 << 20,
+            segment_bytes: 256 << 10,
+        });
+        let zeros = vec![0; (64 << 20) + 1];
+
+        let longest = encode_note(&zeros[1..], &superblock).unwrap();
+        assert_eq!(decode_note(&longest, &superblock), Some(Erasure::default()));
+        let refusal = encode_note(&zeros, &superblock).unwrap_err();
+        assert_eq!(refusal.errno(), libc::E2BIG);
+    }
 }

@@ -20,7 +20,7 @@ pub use self::profiles::section;
 use super::if_there;
 use super::leftovers::{self, Listed};
 use super::retries::Retries;
-use crate::archive::dumps::shelf::{self, DAMAGED, Shelf, Upload, WHOLE};
+use crate::archive::dumps::shelf::{self, DAMAGED, NOTE_LIMIT_BYTES, Shelf, Upload, WHOLE};
 use crate::archive::dumps::{Patience, Variables, approvals};
 use crate::{Error, Result};
 
@@ -194,7 +194,13 @@ impl Shelf for Bucket {
 
     fn read_note(&self, name: &str) -> io::Result<Vec<u8>> {
         let path = self.named(name);
-        let bytes = self.request(0, async |store| store.get(&path).await?.bytes().await)?;
+        let bytes = self.request(0, async |store| {
+            let found = store.get(&path).await?;
+            if found.meta.size > NOTE_LIMIT_BYTES {
+                return store.get_range(&path, 0..NOTE_LIMIT_BYTES).await;
+            }
+            found.bytes().await
+        })?;
         Ok(bytes.into())
     }
 

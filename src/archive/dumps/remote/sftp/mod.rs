@@ -26,7 +26,7 @@ use super::if_there;
 use super::leftovers::{self, Listed};
 use super::retries::Retries;
 use crate::Result;
-use crate::archive::dumps::shelf::{self, DAMAGED, Shelf, Upload, WHOLE};
+use crate::archive::dumps::shelf::{self, DAMAGED, NOTE_LIMIT_BYTES, Shelf, Upload, WHOLE};
 use crate::archive::dumps::{Patience, Variables};
 
 /// A transfer is divided into requests of this size, which are all under way at once.
@@ -232,7 +232,7 @@ impl Shelf for Server {
                 let start = bytes.len() as u64;
                 let chunk = read_chunk(&file, start..start + CHUNK_BYTES as u64).await?;
                 bytes.extend_from_slice(&chunk);
-                if chunk.len() < CHUNK_BYTES {
+                if chunk.len() < CHUNK_BYTES || bytes.len() as u64 >= NOTE_LIMIT_BYTES {
                     return Ok(bytes);
                 }
             }
