@@ -2,7 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fmt::{self, Write as _};
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, BufRead, IsTerminal, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -226,9 +226,14 @@ pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Vec
 
 /// Asks on standard error. Anything but a yes, the end of the input included, is a no.
 pub fn confirm(question: &str) -> bool {
+    const MAX_ANSWER_BYTES: u64 = 4096;
+
     let _ = write!(io::stderr(), "{question} [y/N] ");
     let mut answer = String::new();
-    let _ = io::stdin().read_line(&mut answer);
+    let _ = io::stdin()
+        .lock()
+        .take(MAX_ANSWER_BYTES)
+        .read_line(&mut answer);
     if !io::stdin().is_terminal() {
         let _ = writeln!(io::stderr());
     }

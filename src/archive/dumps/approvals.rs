@@ -5,7 +5,7 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::{self, BufReader, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
@@ -15,6 +15,9 @@ use serde::{Deserialize, Serialize};
 use super::Variables;
 use crate::device::flush_folder_of;
 use crate::format::Checksum;
+
+/// A longer file approves nothing.
+const MAX_FILE_BYTES: u64 = 8 << 20;
 
 /// Something that can be approved, described in full.
 pub(crate) struct Subject(pub String);
@@ -57,8 +60,9 @@ impl Subject {
 
     /// The settings that it was approved with, or `None` if it is not approved.
     pub fn approval(&self) -> Option<Variables> {
-        let bytes = fs::read(self.path().ok()?).ok()?;
-        let approval: Approval = serde_json::from_slice(&bytes).ok()?;
+        let file = File::open(self.path().ok()?).ok()?;
+        let approval: Approval =
+            serde_json::from_reader(BufReader::new(file.take(MAX_FILE_BYTES))).ok()?;
         // The digest in the name can be forged, so the whole subject is compared.
         (approval.subject == self.0).then_some(approval.variables)
     }

@@ -84,6 +84,13 @@ fn run(line: &OsStr) -> Result<Passphrase> {
         .spawn()
         .map_err(Error::device("start it"))?;
     let content = read_bounded(child.stdout.take().expect("the output is piped"));
+    if content
+        .as_ref()
+        .is_ok_and(|content| content.len() > MAX_BYTES)
+    {
+        // A loop may outlive the closing of its output.
+        let _ = child.kill();
+    }
     let status = child.wait().map_err(Error::device("wait for it"))?;
 
     let content = content?;

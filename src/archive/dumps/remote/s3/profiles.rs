@@ -3,12 +3,15 @@
 //! Only keys that stand in the files are used. No program is run for them, and no service is asked.
 
 use std::collections::BTreeMap;
-use std::io::ErrorKind;
+use std::fs::File;
+use std::io::{ErrorKind, Read};
 
 use crate::archive::dumps::{Variables, variable};
 use crate::{Error, Result};
 
 type Settings = BTreeMap<String, String>;
+
+const MAX_FILE_BYTES: u64 = 4 << 20;
 
 /// Each setting of a profile's credentials, with the variable that it stands for.
 const CREDENTIALS: [(&str, &str); 3] = [
@@ -33,7 +36,7 @@ pub fn section(text: &str, headings: &[&str]) -> Settings {
     // The name and the indent of the last setting without a value, while deeper ones follow it.
     let mut parent: Option<(String, usize)> = None;
 
-    for line in text.lines() {
+    for line in text.split(['\n', '\r']) {
         let trimmed = line.trim();
         if let Some((heading, _)) = trimmed
             .strip_prefix('[')
@@ -68,8 +71,15 @@ fn read(variables: &Variables, name: &str) -> Result<String> {
     let Some(path) = variable(variables, name) else {
         return Ok(String::new());
     };
-    match std::fs::read(path) {
-        Ok(bytes) => Ok(String::from_utf8_lossy(&bytes).into_owned()),
+    let mut bytes = Vec::new();
+    let length =
+        File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
+    match length {
+        Ok(length) if length as u64 > MAX_FILE_BYTES => Err(Error::invalid(format!(
+            "{path} has more than 4 MiB, which is too much for AWS profiles; check {name}"
+        ))),
+        // A byte-order mark, as editors on Windows write one, decides the encoding.
+        Ok(_) => Ok(encoding_rs::UTF_8.decode(&bytes).0.into_owned()),
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(String::new()),
         Err(error) => Err(Error::invalid(format!("cannot read {path}: {error}"))),
     }
@@ -151,5 +161,19 @@ mod tests {
         let found = section(text, &["profile work"]);
         let found: Vec<(&str, &str)> = found.iter().map(|(a, b)| (&a[..], &b[..])).collect();
         assert_eq!(found, expected);
+    }
+
+    #[test]
+    fn a_file_is_read_as_any_editor_saves_it() {
+        let text = "\u{feff}[default]\r\nregion = one\r\n";
+        let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let variables = vec![("AWS_CONFIG_FILE".into(), file.path().display().to_string())];
+
+        for content in [text.as_bytes(), &utf16, b"[default]\rregion = one\r"] {
+            std::fs::write(file.path(), content).unwrap();
+            let settings = read_profile(&variables, "default").unwrap();
+            assert_eq!(settings["region"], "one");
+        }
     }
 }
