@@ -1,3 +1,5 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| varvefs_fuzz::decoders(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    varvefs_fuzz::decoders::run(input);
+});
