@@ -210,7 +210,16 @@ impl Cost {
         let mut key = KeyBytes::default();
         Argon2::new(Algorithm::Argon2id, Version::V0x13, parameters)
             .hash_password_into(passphrase, salt, &mut *key)
-            .map_err(|_| MALFORMED)?;
+            .map_err(|error| match error {
+                argon2::Error::OutOfMemory => Error::refused(
+                    libc::ENOMEM,
+                    format!(
+                        "trying the passphrase needs {} MiB of memory; free some, or raise the limit",
+                        self.memory_kib.div_ceil(1024)
+                    ),
+                ),
+                _ => MALFORMED.into(),
+            })?;
         Ok(key)
     }
 }
