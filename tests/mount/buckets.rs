@@ -1,5 +1,6 @@
 //! Backups to a bucket whose server has faults. `tests/system/s3.sh` uses a real server.
 
+use crate::limits::assert_refused;
 use crate::support::{Daemon, Scratch, scale, wait_until};
 
 const BACKUP: &str = "varvefs backup m s3://bucket/v";
@@ -153,4 +154,14 @@ fn credentials_come_from_a_profile_and_are_neither_stored_nor_shown() {
         scratch.sh("grep -rl hush v.img state log bucket || true"),
         ""
     );
+}
+
+#[test]
+fn a_large_object_with_the_name_of_a_note_is_refused() {
+    let (scratch, _server) = with_server();
+    scratch.sh(&format!(
+        ". ./keys; {BACKUP}; truncate -s 65M bucket/v/00000000.0000000000000007.expunge"
+    ));
+    let expunge = ". ./keys; varvefs expunge --yes m/file --dumps s3://bucket/v";
+    assert_refused(&scratch, expunge, "more than 64 MiB");
 }

@@ -17,6 +17,7 @@ mod folders;
 mod golden;
 mod health;
 mod keys;
+mod limits;
 mod manual;
 mod mending;
 mod mounts;
