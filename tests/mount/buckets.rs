@@ -165,3 +165,18 @@ fn a_large_object_with_the_name_of_a_note_is_refused() {
     let expunge = ". ./keys; varvefs expunge --yes m/file --dumps s3://bucket/v";
     assert_refused(&scratch, expunge, "more than 64 MiB");
 }
+
+#[test]
+fn a_setting_that_cannot_go_into_a_request_is_named() {
+    let (scratch, _server) = with_server();
+    for (name, value) in [
+        ("AWS_ACCESS_KEY_ID", r"$'known\r'"),
+        ("AWS_ACCESS_KEY_ID", "ｋｎｏｗｎ"),
+        ("AWS_SESSION_TOKEN", "é"),
+        ("AWS_REGION", "'eu-west-1 # near'"),
+        ("AWS_ENDPOINT_URL", r"$AWS_ENDPOINT_URL$'\r'"),
+    ] {
+        let script = format!(". ./keys; {name}={value} varvefs verify s3://bucket/v");
+        scratch.refused(&script, &format!("{name}, or its setting"));
+    }
+}

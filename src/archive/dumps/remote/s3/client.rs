@@ -48,6 +48,28 @@ fn is_plain_http(builder: &AmazonS3Builder) -> Result<bool> {
     }
 }
 
+/// Refuses the settings that cannot go into a request, on which the library would panic.
+fn require_plain_settings(builder: &AmazonS3Builder) -> Result<()> {
+    for (key, name) in [
+        (AmazonS3ConfigKey::AccessKeyId, "AWS_ACCESS_KEY_ID"),
+        (AmazonS3ConfigKey::Token, "AWS_SESSION_TOKEN"),
+        (AmazonS3ConfigKey::Region, "AWS_REGION"),
+        (AmazonS3ConfigKey::Endpoint, "AWS_ENDPOINT_URL"),
+        (AmazonS3ConfigKey::S3Endpoint, "AWS_ENDPOINT_URL_S3"),
+    ] {
+        let value = builder.get_config_value(&key).unwrap_or_default();
+        let may_have_spaces = key == AmazonS3ConfigKey::AccessKeyId;
+        let is_plain = |byte: u8| byte.is_ascii_graphic() || byte == b' ' && may_have_spaces;
+        if !value.bytes().all(is_plain) {
+            return Err(Error::invalid(format!(
+                "{name}, or its setting in the AWS profile, has a line end, a space or a letter \
+                 that is not ASCII; type it again"
+            )));
+        }
+    }
+    Ok(())
+}
+
 /// An error in one line. Of the server's answer it has only the code and the message, since the
 /// rest can repeat the request with its session token.
 fn describe(error: &object_store::Error) -> String {
@@ -114,6 +136,7 @@ impl Client {
             ));
         }
         let options = options.with_allow_http(is_plain_http(&builder)?);
+        require_plain_settings(&builder)?;
 
         // Installing fails only if the program has chosen a provider already.
         // The other provider has post-quantum key exchange, but needs a large C library built.
