@@ -105,6 +105,7 @@ fn write_now(bridge: &Bridge, write: Write, bytes: &[u8]) -> Result<Written> {
             bridge.drop_pages(id);
         }
         written?;
+        bridge.handles().note_writeback(id);
         let range = offset..offset + bytes.len() as u64;
         bridge.overwrites().restore(volume, file, range)?;
         return Ok(Written {
@@ -114,6 +115,11 @@ fn write_now(bridge: &Bridge, write: Write, bytes: &[u8]) -> Result<Written> {
         });
     }
 
+    let writebacks_before = if handles::is_direct(handle) {
+        bridge.handles().writeback_count(id)
+    } else {
+        0
+    };
     // The kernel's idea of where a view ends can be out of date.
     let appends = flags.0 & libc::O_APPEND != 0 && handles::is_on_fields(handle);
     let written = if appends {
@@ -127,8 +133,18 @@ fn write_now(bridge: &Bridge, write: Write, bytes: &[u8]) -> Result<Written> {
         // No page is written back beyond the end that the kernel knows, so an append is safe.
         let is_in_place = flags.0 & libc::O_APPEND == 0;
         if is_in_place && old_pages == OldPages::MaybeDirty {
-            let overwrites = bridge.overwrites();
-            overwrite = Some(overwrites.defend(volume, file, offset, &bytes[..written])?);
+            let bytes = &bytes[..written];
+            overwrite = Some(bridge.overwrites().defend(file, offset, bytes));
+
+            // A repeat needs room of its own, so it is made only if a writeback has come between.
+            if bridge.handles().writeback_count(id) != writebacks_before
+                && let Err(error) = volume.write(file, offset, bytes)
+            {
+                // The old pages are still there for the next attempt to defend against.
+                bridge.handles().note_read(id);
+                bridge.drop_pages(id);
+                return Err(error);
+            }
         }
 
         // The rest of the same call may follow in other requests, so the range has no end.

@@ -39,6 +39,8 @@ struct Open {
     was_opened_for_both: bool,
     /// The kernel may have filled pages of the file since it was last told to drop them.
     was_read: bool,
+    /// How often the kernel has written back pages of a mapping.
+    writeback_count: u64,
 }
 
 /// What the kernel may hold of the bytes that a write has just replaced.
@@ -271,6 +273,19 @@ impl Handles {
         if let Some(open) = self.open.lock().get_mut(&id) {
             open.was_read = true;
         }
+    }
+
+    /// Notes a writeback from a mapping, after the volume has taken it.
+    pub fn note_writeback(&self, id: INodeNo) {
+        if let Some(open) = self.open.lock().get_mut(&id) {
+            open.writeback_count += 1;
+        }
+    }
+
+    /// How many writebacks from a mapping a file has had since it was opened.
+    pub fn writeback_count(&self, id: INodeNo) -> u64 {
+        let open = self.open.lock();
+        open.get(&id).map_or(0, |open| open.writeback_count)
     }
 
     pub fn editors(&self) -> &Arc<Editors> {

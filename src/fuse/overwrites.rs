@@ -36,14 +36,8 @@ impl Overwrite {
 pub(super) struct Overwrites(Mutex<Vec<Weak<Overwrite>>>);
 
 impl Overwrites {
-    /// Defends a write that the volume has just taken.
-    pub fn defend(
-        &self,
-        volume: &Volume,
-        file: FileId,
-        offset: u64,
-        bytes: &[u8],
-    ) -> Result<Arc<Overwrite>> {
+    /// Defends a write that the volume has just taken against the writebacks from now on.
+    pub fn defend(&self, file: FileId, offset: u64, bytes: &[u8]) -> Arc<Overwrite> {
         let overwrite = Arc::new(Overwrite {
             file,
             offset,
@@ -52,11 +46,7 @@ impl Overwrites {
         let mut pending = self.0.lock();
         pending.retain(|other| other.strong_count() > 0);
         pending.push(Arc::downgrade(&overwrite));
-        drop(pending);
-
-        // A writeback may have come between the write and now.
-        volume.write(file, offset, bytes)?;
-        Ok(overwrite)
+        overwrite
     }
 
     /// Puts back what the writeback of `range` may just have undone.

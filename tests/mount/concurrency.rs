@@ -168,6 +168,28 @@ fn a_mapping_undoes_no_write_to_other_bytes_of_its_page() {
 }
 
 #[test]
+fn a_write_to_a_mapped_file_that_fails_for_lack_of_room_has_written_nothing() {
+    let scratch = Scratch::mounted("32M");
+    let script = r#"
+import errno, mmap, os
+file = os.open("m/secret/f", os.O_RDWR | os.O_CREAT)
+end = os.pwrite(file, bytes(4096), 0)
+page = mmap.mmap(file, 4096, prot=mmap.PROT_READ)
+try:
+    while True:
+        page.madvise(mmap.MADV_DONTNEED)
+        os.posix_fadvise(file, 0, 0, os.POSIX_FADV_DONTNEED)
+        page[0]
+        end += os.pwrite(file, os.urandom(65536), end)
+except OSError as error:
+    print(errno.errorcode[error.errno], len(os.pread(file, 65536, end)), end="")
+"#;
+    fs::write(scratch.path("fill.py"), script).unwrap();
+    scratch.sh("varvefs cif create m/secret --profile top-secret");
+    assert_eq!(scratch.sh("python3 fill.py"), "ENOSPC 0");
+}
+
+#[test]
 fn a_mapping_undoes_no_write_to_a_file_that_always_bypasses_the_cache() {
     let scratch = Scratch::mounted("64M");
     fs::write(scratch.path("race.py"), MAPPING_RACE).unwrap();
