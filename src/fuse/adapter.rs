@@ -26,7 +26,7 @@ use super::bridge::{Bridge, READ_AHEAD_BYTES, lifetime};
 use super::convert::{attributes, timestamp, with_birth_time};
 use super::failures::Operation;
 use super::nodes::Role;
-use super::{chattr, content, export, survive_panic};
+use super::{chattr, content, export, handles, survive_panic};
 use crate::format::{BLOCK_BYTES, MAX_NAME_BYTES};
 use crate::fs::access;
 use crate::fs::content::allocating::STEP_DATA_BYTES;
@@ -382,9 +382,20 @@ impl Filesystem for Bridge {
         self.serve(|| reply.ok());
     }
 
-    fn fsync(&self, request: &Request, id: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(
+        &self,
+        request: &Request,
+        id: INodeNo,
+        handle: FileHandle,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
         self.waiting().note(request.pid());
-        self.sync(request, Some(id), reply);
+        if handles::is_on_fields(handle) && self.handles().writeback_count(id) > 0 {
+            self.sync_mapped_fields(request, id, reply);
+        } else {
+            self.sync(request, Some(id), reply);
+        }
     }
 
     fn fsyncdir(&self, request: &Request, id: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

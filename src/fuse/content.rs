@@ -30,9 +30,12 @@ pub(super) struct Write {
 }
 
 impl Write {
+    fn is_from_mapping(self) -> bool {
+        self.write_flags.contains(WriteFlags::FUSE_WRITE_CACHE)
+    }
+
     fn attempt(self) -> Attempt<'static> {
-        let is_from_mapping = self.write_flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let uid = (!is_from_mapping).then_some(self.caller.uid);
+        let uid = (!self.is_from_mapping()).then_some(self.caller.uid);
         Operation::Write.on(self.id, uid)
     }
 }
@@ -59,19 +62,28 @@ impl Written {
 
 /// Answers a write. Its bytes are copied only if it must be parked.
 pub(super) fn write(bridge: &Bridge, write: Write, bytes: &[u8], reply: ReplyWrite) {
-    let send = move |reply, written: Written| written.send(write, reply);
-    let sent_before = Notice::sent();
+    let send = move |bridge: &Bridge, reply, (sent_before, written): (u64, Written)| {
+        // An invalidation waits for the writebacks of its file, so none of them may wait for it.
+        if write.is_from_mapping() {
+            return written.send(write, reply);
+        }
+        bridge.when_told(sent_before, move || written.send(write, reply))
+    };
+    let work = move |bridge: &Bridge, bytes: &[u8]| {
+        let sent_before = Notice::sent();
+        Ok((sent_before, write_now(bridge, write, bytes)?))
+    };
 
-    bridge.serve(|| match write_now(bridge, write, bytes) {
+    bridge.serve(|| match work(bridge, bytes) {
         Err(Error::JobRunning) if !bridge.is_aside() => {
             let bytes = bytes.to_vec();
-            let work = move |bridge: &Bridge| write_now(bridge, write, &bytes);
-            bridge.park(move |bridge| bridge.answer_when_told(write.attempt(), reply, work, send));
+            let work = move |bridge: &Bridge| work(bridge, &bytes);
+            bridge.park(move |bridge| bridge.answer_change(write.attempt(), reply, work, send));
         }
         result => bridge
             .failures()
             .respond(write.attempt(), reply, result, |reply, written| {
-                bridge.when_told(sent_before, move || send(reply, written))
+                send(bridge, reply, written)
             }),
     });
 }
@@ -95,7 +107,7 @@ fn write_now(bridge: &Bridge, write: Write, bytes: &[u8]) -> Result<Written> {
     }
 
     // The kernel does not retry the rest of a short write from a mapping, or report it.
-    if write_flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+    if write.is_from_mapping() {
         let written = volume.write(file, offset, bytes);
         if written
             .as_ref()

@@ -167,6 +167,31 @@ fn a_mapping_undoes_no_write_to_other_bytes_of_its_page() {
     assert_eq!(scratch.sh("python3 race.py m/f O_WRONLY 1200"), "0 1");
 }
 
+/// Each round used to be a deadlock, which only a timeout of five seconds broke.
+#[test]
+fn a_writeback_and_an_invalidation_do_not_wait_for_each_other() {
+    let scratch = Scratch::mounted("32M");
+    let script = r#"
+import mmap, os
+mapped, other = (os.open(path, os.O_RDWR) for path in ("m/c/v", "m/c/w"))
+os.pwrite(mapped, bytes(8192), 0)
+page = mmap.mmap(mapped, 4096)
+seen = mmap.mmap(other, 4096, prot=mmap.PROT_READ)
+for count in range(1, 20):
+    page[0] = count
+    os.pwrite(other, b"x", 5000)
+    assert seen[0] == count
+    page[1] = count
+    page.flush()
+    assert seen[1] == count
+"#;
+    fs::write(scratch.path("share.py"), script).unwrap();
+    scratch.sh(
+        "varvefs cif create m/c --groups b; varvefs view create m/c/v --new b
+        varvefs view create m/c/w --from m/c/v --write b; timeout 45 python3 share.py",
+    );
+}
+
 #[test]
 fn a_write_to_a_mapped_file_that_fails_for_lack_of_room_has_written_nothing() {
     let scratch = Scratch::mounted("32M");

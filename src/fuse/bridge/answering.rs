@@ -136,6 +136,11 @@ impl Bridge {
         if Notice::sent() == sent_before {
             return send();
         }
+        self.when_told_of_all(send);
+    }
+
+    /// Runs `send` once the kernel has acted on all notices so far.
+    pub fn when_told_of_all(&self, send: impl FnOnce() + Send + 'static) {
         let notices = self.notices.clone();
         self.waits.hand_over(move || {
             invalidator::catch_up(&notices);

@@ -54,6 +54,16 @@ impl Bridge {
         self.answer(attempt(), reply, || self.commit(id), send);
     }
 
+    /// An fsync of a view or a field that a mapping has changed. The writebacks could not wait until
+    /// the kernel knew of the other views that they changed, so this does.
+    pub fn sync_mapped_fields(&self, request: &Request, id: INodeNo, reply: ReplyEmpty) {
+        let attempt = Operation::Sync.on(id, request.uid());
+        let commit = || self.commit(Some(id));
+        self.answer(attempt.clone(), reply, commit, |reply, flush| {
+            self.when_told_of_all(move || flush.then(attempt, reply, ReplyEmpty::ok))
+        });
+    }
+
     /// The first half of an fsync of one file, or of the whole volume.
     pub fn commit(&self, id: Option<INodeNo>) -> Result<Flush> {
         let is_scratch = |id| {
