@@ -13,7 +13,7 @@ use crate::engine::log::Log;
 use crate::engine::tree::places::PlaceSearch;
 use crate::engine::tree::room::{self, Tier};
 use crate::format::{
-    Address, BlockId, Entry, Identity, Label, Location, Owner, Place, SegmentNumber, Stamp,
+    Address, BlockId, Entry, Identity, Kind, Label, Location, Owner, Place, SegmentNumber, Stamp,
 };
 use crate::{Error, Result};
 
@@ -31,6 +31,8 @@ pub struct Healing {
     pub unreadable: FxHashSet<BlockId>,
     /// The blocks that an earlier repair has given up.
     pub given_up: FxHashSet<BlockId>,
+    /// The first block of each page of the label table that has no whole copy.
+    pub unlabelled: Vec<BlockId>,
 }
 
 impl Healing {
@@ -139,7 +141,12 @@ impl Healer<'_> {
                     self.healing.damaged_blocks += 1;
                     self.healing.unreadable.insert(id);
                 }
-                (Condition::Unreadable, Item::Page(..)) => self.healing.damaged_blocks += 1,
+                (Condition::Unreadable, Item::Page(kind, key)) => {
+                    self.healing.damaged_blocks += 1;
+                    if kind == Kind::LabelPage {
+                        self.healing.unlabelled.extend(key.first_block());
+                    }
+                }
             }
         }
 

@@ -96,6 +96,53 @@ fn a_directory_that_cannot_be_listed_is_damage() {
     assert_health(&scratch, "m", 4, "cannot be read");
 }
 
+/// Runs `script`, destroys both copies of the sixth leaf of the label table, and mounts the volume again.
+fn with_lost_label_page(script: &str) -> Scratch {
+    let scratch = Scratch::new();
+    scratch.sh(&format!(
+        "mkfs-varvefs --size 32M --parity off v.img; varvefs mount v.img m; {script}; varvefs umount m"
+    ));
+
+    let inspected = scratch.json("varvefs inspect --all --json v.img");
+    let mut entries = inspected["summaries"].as_array().unwrap().iter();
+    let leaf = entries
+        .rfind(|entry| entry["kind"] == "label-page" && entry["level"] == 0 && entry["offset"] == 5)
+        .unwrap();
+    let [address, length] = ["address", "bytes"].map(|key| leaf[key].as_u64().unwrap() as usize);
+    let mut image = std::fs::read(scratch.path("v.img")).unwrap();
+    for copy in Vec::from_iter(memchr::memmem::find_iter(
+        &image,
+        &image[address..][..length],
+    )) {
+        image[copy] ^= 1;
+    }
+    std::fs::write(scratch.path("v.img"), image).unwrap();
+
+    scratch.sh("varvefs mount -o log=log v.img m");
+    scratch
+}
+
+#[test]
+fn a_lost_page_of_labels_is_damage_once_a_listing_has_met_it() {
+    let scratch = with_lost_label_page("mkdir m/{1..300}; touch m/{1..300}/f");
+    scratch.sh("! ls -R m");
+    assert_health(&scratch, "m", 4, "cannot be read");
+
+    scratch.sh("varvefs umount m");
+    assert_health(&scratch, "v.img", 4, "cannot be read");
+}
+
+#[test]
+fn a_lost_page_of_labels_that_a_scrub_has_found_is_damage_until_a_repair() {
+    let scratch = with_lost_label_page("head -c 2M /dev/urandom > m/f");
+    scratch.sh("rm m/f");
+    scratch.refused("varvefs scrub m", "could not be mended");
+    assert_health(&scratch, "m", 4, "cannot be read");
+
+    scratch.sh("varvefs umount m; varvefs fsck -y v.img || test $? = 1");
+    assert_health(&scratch, "v.img", 0, "good");
+}
+
 #[test]
 fn content_that_is_only_in_a_backup_must_be_within_reach() {
     let scratch = Scratch::mounted("32M");

@@ -126,7 +126,10 @@ pub(crate) fn scrub(
     }
     volume.check_cancelled()?;
 
-    let lost = healing.unreadable.union(&healing.given_up);
+    let lost = healing
+        .unreadable
+        .union(&healing.given_up)
+        .chain(&healing.unlabelled);
     if let Err(error) = health::record_scrub(volume, lost.copied().collect(), marks) {
         log::warn!("cannot record the scrub: {error}");
     }

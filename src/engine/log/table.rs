@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use super::{Log, ShardedLru};
 use crate::Result;
 use crate::format::{
-    Codec, DecodeError, ENTRY_BYTES, Entry, Epoch, Kind, Location, MAX_SLOT_BYTES, Owner,
+    BlockId, Codec, DecodeError, ENTRY_BYTES, Entry, Epoch, Kind, Location, MAX_SLOT_BYTES, Owner,
     PAGE_SLOTS, SEALING_BYTES, decode_slots, encode_slots,
 };
 
@@ -94,6 +94,12 @@ impl PageKey {
     pub fn span(self) -> Range<u64> {
         let shift = SLOT_BITS * (u32::from(self.level) + 1);
         self.number << shift..(self.number + 1) << shift
+    }
+
+    /// The lowest id under a page of the label table. A page has no id, so this one stands for it
+    /// among the lost blocks.
+    pub fn first_block(self) -> Option<BlockId> {
+        BlockId::new(self.span().start.max(1))
     }
 }
 
@@ -263,7 +269,12 @@ impl<T: Copy + Serialize + DeserializeOwned> Table<T> {
         let Some(location) = self.location(log, key)? else {
             return Ok(None);
         };
-        Ok(Some(Page::decode(key.level, &log.read(location)?)?))
+        let read = log.read(location);
+        if self.kind == Kind::LabelPage && read.as_ref().is_err_and(|error| error.is_unreadable()) {
+            let incidents = log.reader().incidents();
+            incidents.with_news(|news| news.lost.extend(key.first_block()));
+        }
+        Ok(Some(Page::decode(key.level, &read?)?))
     }
 
     fn remember(&self, key: PageKey, page: Page<T>) {
