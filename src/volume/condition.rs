@@ -27,14 +27,21 @@ pub struct Condition {
     pub trouble: Option<Trouble>,
 }
 
+/// Whether a damaged block that a read, a scrub or the cleaner has met is still in use.
+fn has_damaged_blocks(volume: &Volume) -> Result<bool> {
+    if volume.read_with(|tx| Ok(tx.segments().stuck_count() > 0))? {
+        return Ok(true);
+    }
+    match health::has_lost_blocks(volume) {
+        Err(error) if error.is_unreadable() => Ok(true),
+        answer => answer,
+    }
+}
+
 pub(crate) fn describe(volume: &Volume) -> Result<Condition> {
     let marks = volume.read_with(|tx| Ok(health::current(tx).marks))?;
     let damaged_files: BTreeSet<_> = marks.iter().map(health::file_of).collect();
-    let has_unnamed_damage = marks.is_empty()
-        && match health::has_lost_blocks(volume) {
-            Err(error) if error.is_unreadable() => true,
-            answer => answer?,
-        };
+    let has_unnamed_damage = marks.is_empty() && has_damaged_blocks(volume)?;
 
     let is_read_only = volume.is_read_only()?;
     volume.read_with(|tx| {

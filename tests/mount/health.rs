@@ -96,6 +96,18 @@ fn a_directory_that_cannot_be_listed_is_damage() {
     assert_health(&scratch, "m", 4, "cannot be read");
 }
 
+#[test]
+fn damage_that_only_the_cleaner_has_met_counts_until_its_file_is_gone() {
+    let scratch = with_damage(
+        "echo marker > m/f; sync m/f; head -c 3M /dev/urandom > m/dead; sync m/dead; rm m/dead",
+    );
+    scratch.refused("varvefs clean m", "damaged blocks");
+    assert_health(&scratch, "m", 4, "cannot be read");
+
+    scratch.sh("rm m/f");
+    await_good(&scratch);
+}
+
 /// Runs `script`, destroys both copies of the sixth leaf of the label table, and mounts the volume again.
 fn with_lost_label_page(script: &str) -> Scratch {
     let scratch = Scratch::new();
