@@ -290,7 +290,7 @@ impl<'a> Archive<'a> {
         retrieve::retrieve(self, id, parent, name, how)
     }
 
-    /// Drops the CIFs in intermediate storage that were last stored before `time`, durably. Returns them.
+    /// Drops the CIFs in the archive that were last stored before `time`, durably. Returns them.
     /// One that is not `dumped` is lost for good, in whole or in part.
     pub fn clear(self, time: Timestamp) -> Result<Vec<StoredCif>> {
         Ok(self.clear_if_listed(time, None)?.cifs)
@@ -312,7 +312,7 @@ impl<'a> Archive<'a> {
         clear::clear(self, time, digest)
     }
 
-    /// Packs what waits for it in intermediate storage. A mount does this in the background.
+    /// Packs what waits for it in the archive. A mount does this in the background.
     pub fn pack(self) -> Result<()> {
         packing::run(self.volume, &|| true)
     }

@@ -22,7 +22,7 @@ pub struct StoreRecord {
     pub path: ByteBuf,
     /// The directories on that path, nearest first.
     pub ancestors: Vec<InodeNumber>,
-    /// The CIF is in intermediate storage: only the copies of its views are left.
+    /// The CIF is in the archive: only the copies of its views are left.
     pub unloaded: bool,
     /// The size of the CIF's content, once it has been packed.
     pub packed_bytes: Option<u64>,

@@ -175,9 +175,9 @@ pub enum Job {
 /// Amounts at which to warn. Zero turns one off.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Thresholds {
-    /// Less free space than this, or more in intermediate storage, gives a warning.
+    /// Less free space than this, or more in the archive, gives a warning.
     pub warning_bytes: u64,
-    /// Less free space than this, or more in intermediate storage, gives a critical warning.
+    /// Less free space than this, or more in the archive, gives a critical warning.
     pub critical_bytes: u64,
     /// After a warning there is no other of its sort until the amount is back beyond this.
     pub reenable_bytes: u64,

@@ -95,7 +95,7 @@ impl Family {
     /// In the catalog: the places that the volume has been backed up to or reconstructed from,
     /// newest first.
     pub const DUMPS: Self = Self(75);
-    /// In the catalog: the [`super::Thresholds`] on intermediate storage.
+    /// In the catalog: the [`super::Thresholds`] on the archive.
     pub const ARCHIVE_THRESHOLDS: Self = Self(76);
 
     /// Whether the record's value is a directory that the inode owns without a name.

@@ -123,7 +123,7 @@ pub const THRESHOLDS: Table<Thresholds, InCatalog> = Table {
     backup: Backup::Restored,
 };
 
-/// The thresholds on intermediate storage.
+/// The thresholds on the archive.
 pub const ARCHIVE_THRESHOLDS: Table<Thresholds, InCatalog> = Table {
     name: "archive thresholds",
     family: Family::ARCHIVE_THRESHOLDS,

@@ -1,4 +1,4 @@
-//! Warnings when the free space falls below its thresholds, or intermediate storage grows past its own.
+//! Warnings when the free space falls below its thresholds, or the archive grows past its own.
 
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
@@ -15,7 +15,7 @@ use crate::{Error, Result};
 pub enum Gauge {
     /// The free space, which warns as it falls.
     Free,
-    /// What intermediate storage takes, which warns as it rises.
+    /// What the archive takes, which warns as it rises.
     Archive,
 }
 

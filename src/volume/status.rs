@@ -85,7 +85,7 @@ pub struct Status {
     pub purge_held_bytes: u64,
     /// The thresholds on free space.
     pub thresholds: Thresholds,
-    /// What the CIFs in intermediate storage take. It is part of the live bytes.
+    /// What the CIFs in the archive take. It is part of the live bytes.
     pub archive_bytes: u64,
     /// The thresholds on that.
     pub archive_thresholds: Thresholds,

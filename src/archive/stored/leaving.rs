@@ -256,7 +256,7 @@ pub fn freeze_all(tx: &mut Transaction<'_>, number: InodeNumber) -> Result<()> {
     tx.atomically(|tx| note_place(tx, number, None, &mut paths))
 }
 
-/// Passes a CIF to intermediate storage, if it is stored. Each of its views has a copy by now.
+/// Passes a CIF to the archive, if it is stored. Each of its views has a copy by now.
 pub fn unload(tx: &mut Writer<'_>, number: InodeNumber) -> Result<()> {
     let inode = tx.live(number)?;
     let Some(mut entry) = super::of_live(tx, number, &inode)? else {

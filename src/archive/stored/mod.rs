@@ -2,7 +2,7 @@
 //!
 //! Each stored CIF has an entry, a frozen directory that the registry owns. A view that is still in its CIF
 //! is only marked there. The change that takes its name away also puts a clone of it into the entry, so a
-//! CIF whose directory is removed is in intermediate storage without any further copying.
+//! CIF whose directory is removed is in the archive without any further copying.
 
 pub mod copies;
 pub mod leaving;

@@ -1,4 +1,4 @@
-//! Packs the CIFs in intermediate storage, and counts what they occupy.
+//! Packs the CIFs in the archive, and counts what they occupy.
 //!
 //! Packing writes each block again under its own id, compressed, beside its neighbours and among the other
 //! cold data. Like a move by the cleaner, it changes only labels, and counts from the next checkpoint.
@@ -15,14 +15,14 @@ const BLOCKS_PER_STEP: usize = 64;
 const FILES_PER_COUNTING_STEP: usize = 256;
 const CIFS_PER_CHECKPOINT: usize = 256;
 
-/// What intermediate storage takes, if that has been counted since it last changed.
+/// What the archive takes, if that has been counted since it last changed.
 #[derive(Default)]
 pub(crate) struct Occupancy(parking_lot::Mutex<Counted>);
 
 #[derive(Default)]
 struct Counted {
     bytes: Option<u64>,
-    /// How often intermediate storage has changed. A count in steps holds only if this stays.
+    /// How often the archive has changed. A count in steps holds only if this stays.
     changes: u64,
 }
 
@@ -67,7 +67,7 @@ impl Contents {
     }
 }
 
-/// A count of what intermediate storage takes. A CIF that is not packed yet counts as its blocks.
+/// A count of what the archive takes. A CIF that is not packed yet counts as its blocks.
 #[derive(Default)]
 struct Count {
     bytes: u64,
@@ -102,7 +102,7 @@ impl Count {
     }
 }
 
-/// What the CIFs in intermediate storage take.
+/// What the CIFs in the archive take.
 pub fn occupancy(tx: &Reader<'_>) -> Result<u64> {
     let counted = &tx.extension::<Occupancy>().0;
     if let Some(bytes) = counted.lock().bytes {
@@ -116,7 +116,7 @@ pub fn occupancy(tx: &Reader<'_>) -> Result<u64> {
 }
 
 /// Does the counting for [`occupancy`] in steps, so that it need not hold the lock for long. It
-/// gives up if intermediate storage changes meanwhile.
+/// gives up if the archive changes meanwhile.
 pub(crate) fn count_occupancy_in_steps(volume: &Volume) -> Result<()> {
     let counted = &volume.extension::<Occupancy>().0;
     let changes = counted.lock().changes;
@@ -249,7 +249,7 @@ pub fn run(volume: &Volume, should_continue: &dyn Fn() -> bool) -> Result<()> {
     }
 }
 
-/// Shows the gauge of intermediate storage what that takes now.
+/// Gives the archive's gauge the size that the archive has now.
 pub(crate) fn observe_archive(tx: &Reader<'_>) -> Result<()> {
     if thresholds::monitor(tx, Gauge::Archive).thresholds.is_on() {
         let bytes = occupancy(tx)?;

@@ -59,7 +59,7 @@ pub(super) struct Survey {
     /// The frozen copies of each inode. The entries of a stored CIF are among those of its directory.
     copies: Relation,
     origins: BTreeMap<InodeNumber, InodeNumber>,
-    /// The entries in intermediate storage whose CIFs lay under each directory.
+    /// The entries in the archive whose CIFs lay under each directory.
     unloaded_below: Relation,
     /// The same entries, by the directory that had each CIF and its name there.
     unloaded_as: FxHashMap<(InodeNumber, Vec<u8>), Inodes>,
