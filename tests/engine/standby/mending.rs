@@ -104,13 +104,13 @@ fn a_standby_of_release_1_is_not_asked_and_never_gets_parity() {
     let mut tuning = Tuning::default();
     tuning.parity = Some("3%".parse().unwrap());
     let refusal = volume.tune(&tuning).unwrap_err();
-    assert!(refusal.to_string().contains("release 1"));
+    assert!(refusal.to_string().contains("varvefs 1.0"));
     assert_eq!(state_of(&volume), StandbyState::CaughtUp);
     remote.unmount(volume, link);
 
     open(&disk, 2).tune(&tuning).unwrap();
     let refused = remote.try_mount(&disk, Settings::default());
-    assert!(refused.is_err_and(|error| error.to_string().contains("release 1")));
+    assert!(refused.is_err_and(|error| error.to_string().contains("varvefs 1.0")));
     assert!(content_at(&remote.promoted(), "f") == bytes);
 }
 
