@@ -5,6 +5,7 @@ pub(super) mod places;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
@@ -12,6 +13,7 @@ use serde_json::{Value, json};
 
 use super::backups::{open_dumps, reach};
 use super::output::{About, Outcome, Output, escape, local_time, table, universal_time};
+use super::quoting::quote;
 use super::target::{Target, call_on_name, call_on_path};
 use crate::archive::dumps::aws_variables;
 use crate::archive::stored::marking::Storing;
@@ -157,6 +159,23 @@ fn call_store(path: &Path, nested: bool) -> Outcome<Storing> {
     })
 }
 
+/// Without `--recursive`, a store leaves out the directories inside `path`.
+fn warn_of_subdirectories(path: &Path) {
+    let Ok(found) = path.symlink_metadata() else {
+        return;
+    };
+    // A directory has two links of its own, and one from each subdirectory.
+    let inner_count = found.nlink().saturating_sub(2);
+    if found.is_dir() && inner_count > 0 {
+        log::warn!(
+            "this did not store the {} inside {}; to store them too, run varvefs store -r {}",
+            count(inner_count, "subdirectory"),
+            escape(path),
+            quote(path)
+        );
+    }
+}
+
 fn store(path: &Path, nested: bool, output: Output) -> Outcome {
     let Storing {
         cifs: stored,
@@ -167,6 +186,9 @@ fn store(path: &Path, nested: bool, output: Output) -> Outcome {
             "{} is not stored, since it is temporary or unrecoverable",
             escape(path.join(inner))
         );
+    }
+    if !nested {
+        warn_of_subdirectories(path);
     }
 
     let mut described = stored

@@ -278,6 +278,21 @@ fn a_dump_counts_the_cifs_that_the_caller_is_not_cleared_for() {
 }
 
 #[test]
+fn a_store_says_that_it_leaves_out_subdirectories() {
+    let scratch = Scratch::mounted("32M");
+    scratch.sh("mkdir -p m/case/a m/case/b; echo one > m/case/letter");
+    let warnings = |arguments| scratch.sh(&format!("varvefs store {arguments} 2>&1 > /dev/null"));
+
+    let warning = warnings("m/case");
+    assert!(warning.contains("2 subdirectories"), "{warning}");
+    assert!(warning.ends_with("varvefs store -r m/case"), "{warning}");
+    for arguments in ["-r m/case", "m/case/a", "m/case/letter"] {
+        assert_eq!(warnings(arguments), "");
+    }
+    scratch.finish();
+}
+
+#[test]
 fn a_store_goes_on_below_a_temporary_cif_and_names_what_it_leaves_out() {
     let scratch = Scratch::mounted("32M");
     scratch.sh("mkdir m/box; cd m/box; varvefs cif create scratch --unrecoverable");

@@ -99,7 +99,10 @@ fn obstacle(cif: &Cif, inode: &Inode) -> Option<&'static str> {
         return Some("an unrecoverable CIF cannot be stored");
     }
     if !cif.groups.iter().any(|group| group.permanent) {
-        return Some("only permanent fields are stored, and the CIF has no permanent group");
+        return Some(
+            "only permanent fields are stored, and the CIF has no permanent group; varvefs cif \
+             new-version PATH --groups GROUPS gives it some",
+        );
     }
     None
 }
