@@ -13,8 +13,8 @@ use super::wire::Receiver;
 use crate::engine::{SegmentReader as Reader, anchor};
 use crate::format::{
     Address, CHUNK_BYTES, Checksum, Era, Introduction, MAX_FRAME_BYTES, MAX_SEGMENT_BYTES,
-    MAX_VOLUME_BYTES, Order, Phase, ROLE_ADDRESS, Reply, Role, RunHeader, STREAM_REVISION,
-    SegmentNumber, Superblock,
+    MAX_VOLUME_BYTES, Order, Phase, Reply, Role, RunHeader, STREAM_REVISION, SegmentNumber,
+    Superblock,
 };
 use crate::{Error, Result};
 
@@ -329,10 +329,7 @@ impl<W: Write> Session<W> {
         }
 
         self.noted_contact = Instant::now();
-        let role = anchor::front_role_pages(&*self.image.device, &self.image.role);
-        self.image
-            .device
-            .write(ROLE_ADDRESS.0, &role)
+        anchor::update_front_role(&*self.image.device, &self.image.role)
             .map_err(Error::device("write the image"))
     }
 

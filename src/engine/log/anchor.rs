@@ -300,6 +300,20 @@ pub fn front_role_pages(device: &dyn Device, role: &Role) -> Vec<u8> {
     }
 }
 
+/// Writes a role in the same phase to the front anchor, without making it durable.
+///
+/// Release 1 cannot read the role of a volume with feature bits, and relies on the bits to refuse
+/// the image. So the superblock is made durable before the role first takes that form.
+pub fn update_front_role(device: &dyn Device, role: &Role) -> std::io::Result<()> {
+    let pages = front_role_pages(device, role);
+    let mut magic = [0; 8];
+    let is_same_form = device.read(ROLE_ADDRESS.0, &mut magic).is_ok() && pages.starts_with(&magic);
+    if !is_same_form {
+        device.flush()?;
+    }
+    device.write(ROLE_ADDRESS.0, &pages)
+}
+
 /// Writes the back anchor's copy of the role. It is written less often than the front one, so it leaves
 /// out what changes with every checkpoint.
 fn write_back_role(device: &dyn Device, role: &Role) -> std::io::Result<()> {
