@@ -118,7 +118,7 @@ fn peek(image: &Path) -> Result<Superblock> {
     if image.is_dir() {
         return Err(Error::refused(
             libc::EISDIR,
-            "it is a directory; give the image, and unmount it first to change its keys",
+            "it is a directory; give the image instead. Keys can be listed while it is mounted, and changed only while it is not",
         ));
     }
     let superblock = anchor::find_superblock(&HostDevice::peek(image)?)?;

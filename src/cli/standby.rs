@@ -169,8 +169,8 @@ fn promote(standby: &StandbyImage, yes: bool, output: Output) -> Outcome {
     let in_use = |error| match error {
         Error::InUse => Error::refused(
             libc::EBUSY,
-            "the image is in use; stop its primary, and then wait 20 seconds or end the varvefs \
-             standby process",
+            "the image is in use; if it is a standby's, stop its primary, and then wait 20 seconds \
+             or end the varvefs standby process. If it is mounted, it needs no promotion",
         ),
         error => error,
     };

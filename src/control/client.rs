@@ -104,6 +104,11 @@ impl Client {
                 "the job can no longer be cancelled, and continues in the daemon; it has ended \
                  when varvefs jobs no longer lists it",
             )),
+            Some(errno @ (libc::ECONNABORTED | libc::ENOTCONN)) => Err(Error::refused(
+                errno,
+                "the daemon has ended, so the command may not have finished; mount the volume \
+                 again, and repeat the command",
+            )),
             _ => Err(Error::device("reach the daemon")(error)),
         }
     }

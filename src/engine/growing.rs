@@ -4,6 +4,7 @@ use super::Transaction;
 use crate::device::Device;
 use crate::engine::log::anchor;
 use crate::format::{ANCHOR_BYTES, Geometry, Superblock};
+use crate::size::format_size;
 use crate::{Error, Result};
 
 /// Checks a new size, and returns whether it makes a difference.
@@ -11,7 +12,9 @@ fn is_larger(geometry: Geometry, size_bytes: u64) -> Result<bool> {
     let present_bytes = geometry.volume_bytes;
     if size_bytes < present_bytes {
         return Err(Error::invalid(format!(
-            "the volume has {present_bytes} bytes already, and cannot shrink"
+            "the volume has {} already, and cannot shrink to {}; give the new size in full, with a unit such as M or G",
+            format_size(present_bytes),
+            format_size(size_bytes)
         )));
     }
     let limit_bytes = geometry.max_volume_bytes();

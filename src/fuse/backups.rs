@@ -50,9 +50,7 @@ fn config(dumps: &Dumps) -> Config {
 impl MountedBackups {
     /// Mounts the backup in `segment`, or else all of them, and returns when the mount is usable.
     pub fn start(dumps: &Dumps, segment: Option<u32>, directory: &Path) -> Result<Self> {
-        let directory = directory
-            .canonicalize()
-            .map_err(Error::device("mount on it"))?;
+        let directory = super::session::resolve_mount_point(directory)?;
         if !directory.is_dir() {
             return Err(Error::NotDirectory);
         }

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::ErrorKind;
 use std::os::fd::{AsFd, OwnedFd};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -68,6 +68,16 @@ fn watch_image(volume: &Volume) {
         }
         known = trouble;
         std::thread::sleep(IMAGE_TICK);
+    }
+}
+
+pub(super) fn resolve_mount_point(directory: &Path) -> Result<PathBuf> {
+    match directory.canonicalize() {
+        Err(error) if error.kind() == ErrorKind::NotFound => Err(Error::refused(
+            libc::ENOENT,
+            "cannot mount on it, since there is no such directory; make it with mkdir",
+        )),
+        resolved => resolved.map_err(Error::device("mount on it")),
     }
 }
 
@@ -148,9 +158,7 @@ impl Mounted {
         directory: &Path,
         options: &MountOptions,
     ) -> Result<Self> {
-        let directory = directory
-            .canonicalize()
-            .map_err(Error::device("mount on it"))?;
+        let directory = resolve_mount_point(directory)?;
         if !directory.is_dir() {
             return Err(Error::NotDirectory);
         }

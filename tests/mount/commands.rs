@@ -78,6 +78,7 @@ fn what_cannot_be_mounted_gets_one_clear_line() {
         "add --create SIZE to make a new volume",
     );
     scratch.refused("varvefs mount v.img absent", "absent: cannot mount on it");
+    scratch.refused("varvefs mount v.img absent", "make it with mkdir");
     scratch.refused("varvefs mount v.img .", "hide its own image");
     scratch.refused(
         "varvefs mount -o noatim v.img m",

@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::output::{About, Outcome};
+use super::quoting::quote;
 use crate::control::table::{self, MountEntry};
 use crate::device::{Mishap, Trouble};
 use crate::fuse::closing::{Report, Request, Watcher};
@@ -74,6 +75,20 @@ fn not_mounted() -> Error {
     Error::invalid("no varvefs volume is mounted there")
 }
 
+/// The error for a path on which nothing is mounted. It may be the image of a mount.
+fn not_a_mount_point(path: &Path) -> Error {
+    let Ok(path) = path.canonicalize() else {
+        return not_mounted();
+    };
+    match table::mounts().iter().find(|mount| mount.image == path) {
+        Some(mount) => Error::invalid(format!(
+            "it is an image; to unmount it, run varvefs umount {}",
+            quote(&mount.directory)
+        )),
+        None => not_mounted(),
+    }
+}
+
 pub fn find(directory: &Path) -> Result<MountEntry> {
     table::mount_at(directory).ok_or_else(not_mounted)
 }
@@ -83,7 +98,7 @@ pub fn umount(directory: &Path, reach: Reach, rescue: &Rescue) -> Result<()> {
     let Some(mount) = table::mount_at(directory) else {
         return match reach {
             Reach::Everywhere if !is_saving => end_what_is_left(directory, rescue),
-            Reach::Here | Reach::Everywhere => Err(not_mounted()),
+            Reach::Here | Reach::Everywhere => Err(not_a_mount_point(directory)),
         };
     };
 

@@ -77,3 +77,11 @@ fn an_unmount_says_that_the_standby_is_behind() {
             .contains("the standby is not caught up")
     );
 }
+
+#[test]
+fn unmounting_an_image_names_its_mount_point() {
+    let scratch = Scratch::mounted("32M");
+    let advice = format!("run varvefs umount {}", scratch.path("m").display());
+    scratch.refused("varvefs umount v.img", &advice);
+    scratch.finish();
+}
