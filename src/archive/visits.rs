@@ -72,6 +72,12 @@ pub(super) fn known_places(tx: &Reader<'_>) -> Result<Vec<Known>> {
     Ok(places)
 }
 
+/// The id and the location of each place that the volume knows.
+pub(crate) fn known_locations(tx: &Reader<'_>) -> Result<Vec<(PlaceId, Vec<u8>)>> {
+    let places = known_places(tx)?.into_iter();
+    Ok(places.map(|place| (place.id, place.location)).collect())
+}
+
 /// The time of the last backup to a location, whichever place was there.
 pub(super) fn last_backup_at(tx: &Reader<'_>, location: &[u8]) -> Result<Option<Timestamp>> {
     let mut last = None;

@@ -1,6 +1,7 @@
 //! `varvefs expunge` and `varvefs purge`.
 
 mod dumps;
+mod leftovers;
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
@@ -10,8 +11,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use serde_json::{Value, json};
+use serde_json::json;
 
+use self::leftovers::{Leftovers, Listing, describe_standby, lagging_standby};
 use super::consent::Consent;
 use super::output::{About, Failure, Outcome, Output, escape, files_and_bytes};
 use super::target::{Target, parent_of};
@@ -23,9 +25,12 @@ use crate::counts::{Count, agreeing, count};
 use crate::engine::RESERVED_NAME;
 use crate::engine::{PurgeReport, PurgeScope};
 use crate::fs::audit::Amount;
-use crate::security::{Aim, Anchor};
+use crate::security::{Aim, Anchor, InodeSpan};
 use crate::size::format_size;
 use crate::{CifId, Error};
+
+/// What a standby that is not caught up keeps after a purge.
+const PURGED: &str = "the deleted content";
 
 #[derive(Debug, Args)]
 pub struct Expunge {
@@ -46,8 +51,41 @@ pub struct Expunge {
     /// Also erase the files from every backup and dump in this place; can be repeated
     #[arg(long, value_name = "DUMPS")]
     dumps: Vec<PathBuf>,
+    /// Also erase from DUMPS these files, which an earlier expunge took from the volume, under any
+    /// path. That expunge prints the list
+    #[arg(
+        long,
+        value_name = "LIST",
+        value_delimiter = ',',
+        requires = "dumps",
+        requires = "by_path"
+    )]
+    inodes: Vec<InodeSpan>,
     #[command(flatten)]
     consent: Consent,
+}
+
+impl Expunge {
+    /// Whether it goes ahead without a listing and a question.
+    fn is_immediate(&self) -> bool {
+        self.consent.yes && !self.consent.dry_run
+    }
+}
+
+/// Whether a report comes before the expunge or after it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Planned,
+    Done,
+}
+
+impl Stage {
+    fn verb(self) -> &'static str {
+        match self {
+            Self::Planned => "would erase",
+            Self::Done => "erased",
+        }
+    }
 }
 
 #[derive(Debug, Args)]
@@ -66,6 +104,12 @@ pub struct Purge {
 struct Request {
     target: PathBuf,
     aims: Vec<Aim>,
+    /// `None` for an image.
+    mount_point: Option<PathBuf>,
+    /// The paths by which `--by-path` finds the same files.
+    paths: Vec<PathBuf>,
+    /// A line for each symbolic link that `--by-path` has not followed.
+    links: Vec<String>,
 }
 
 fn name_of(path: &Path) -> crate::Result<Vec<u8>> {
@@ -113,16 +157,52 @@ fn refuse_listing(directory: &Path) -> crate::Result<()> {
     Err(Error::invalid(reason))
 }
 
-/// Whether a path leads through a symbolic link that lies on a varvefs volume.
-fn has_link_on_volume(path: &Path) -> bool {
-    let links = path
-        .ancestors()
-        .filter_map(|above| above.symlink_metadata().ok());
-    links.filter(Metadata::is_symlink).any(|link| {
-        table::mounts()
-            .iter()
-            .any(|mount| mount.device == link.dev())
+/// The last symbolic link on a varvefs volume that a path leads through.
+fn link_on_volume(path: &Path) -> Option<&Path> {
+    path.ancestors().find(|above| {
+        let link = above.symlink_metadata().ok().filter(Metadata::is_symlink);
+        link.is_some_and(|link| {
+            table::mounts()
+                .iter()
+                .any(|mount| mount.device == link.dev())
+        })
     })
+}
+
+/// The link on a volume that a path's directory leads through, and the same path without it.
+fn resolve_link(path: &Path) -> Option<(&Path, PathBuf)> {
+    let link = link_on_volume(parent_of(path))?;
+    let resolved = parent_of(path).ancestors().find_map(|above| {
+        let below = path.strip_prefix(above).ok()?;
+        Some(above.canonicalize().ok()?.join(below))
+    })?;
+    link.exists().then_some((link, resolved))
+}
+
+/// Says what to give in place of each path that `--by-path` does not follow to its end.
+fn describe_links(arguments: &Expunge) -> Vec<String> {
+    if !arguments.by_path {
+        return Vec::new();
+    }
+    let links = arguments.paths.iter().filter_map(|path| resolve_link(path));
+    let describe = |(link, resolved): (&Path, PathBuf)| {
+        format!(
+            "{} is a symbolic link, which --by-path does not follow; for the file that it leads \
+             to, give {}",
+            escape(link),
+            quoted(resolved.as_os_str())
+        )
+    };
+    links.map(describe).collect()
+}
+
+/// The path by which `--by-path` finds the file that the command finds at `path`.
+fn path_to_repeat(arguments: &Expunge, path: &Path) -> PathBuf {
+    match resolve_link(path) {
+        Some((_, resolved)) if !arguments.by_path => resolved,
+        _ if path.as_os_str().as_bytes().starts_with(b"-") => Path::new(".").join(path),
+        _ => path.to_owned(),
+    }
 }
 
 /// The nearest directory above a path that exists, and the names that lead down from there.
@@ -134,7 +214,7 @@ fn split_at_existing(mut path: &Path) -> crate::Result<(&Path, Vec<Vec<u8>>)> {
     loop {
         names.insert(0, name_of(path)?);
         path = parent_of(path);
-        if path.is_dir() && !has_link_on_volume(path) {
+        if path.is_dir() && link_on_volume(path).is_none() {
             return Ok((path, names));
         }
     }
@@ -153,6 +233,9 @@ impl Request {
                     id,
                     view: arguments.view,
                 }],
+                mount_point: mount_point_of(target),
+                paths: Vec::new(),
+                links: Vec::new(),
             });
         }
 
@@ -192,31 +275,40 @@ impl Request {
                 }
             });
         }
+
+        let target = first.unwrap_or(Path::new("."));
+        let paths = arguments.paths.iter();
         Ok(Self {
-            target: first.unwrap_or(Path::new(".")).to_owned(),
+            target: target.to_owned(),
             aims,
+            mount_point: mount_point_of(target),
+            paths: paths.map(|path| path_to_repeat(arguments, path)).collect(),
+            links: describe_links(arguments),
         })
     }
 
-    /// The mount point, spelt as the user did if the path of the target leads through it.
-    fn mount_point(&self) -> Option<PathBuf> {
-        let real = self
-            .target
-            .canonicalize()
-            .ok()
-            .filter(|real| real.is_dir())?;
-        let device = device_of(&real);
-        let root = real
-            .ancestors()
-            .take_while(|above| device_of(above) == device)
-            .last()?;
-
-        let spelt = self
-            .target
-            .ancestors()
-            .find(|above| above.canonicalize().is_ok_and(|real| real == root));
-        Some(spelt.unwrap_or(root).to_owned())
+    /// Paths from the root of the volume, as the user reaches them.
+    fn on_mount(&self, paths: &[OsString]) -> Vec<PathBuf> {
+        let mount_point = self.mount_point.as_deref().unwrap_or(Path::new("DIR"));
+        let paths = paths.iter().map(Path::new);
+        let inner = paths.map(|path| path.strip_prefix("/").unwrap_or(path));
+        inner.map(|inner| mount_point.join(inner)).collect()
     }
+}
+
+/// The mount point of a directory, spelt as the user did if the path leads through it.
+fn mount_point_of(directory: &Path) -> Option<PathBuf> {
+    let real = directory.canonicalize().ok().filter(|real| real.is_dir())?;
+    let device = device_of(&real);
+    let root = real
+        .ancestors()
+        .take_while(|above| device_of(above) == device)
+        .last()?;
+
+    let spelt = directory.ancestors().find(|above| {
+        above.canonicalize().is_ok_and(|real| real == root) && link_on_volume(above).is_none()
+    });
+    Some(spelt.unwrap_or(root).to_owned())
 }
 
 /// A path as one word for a shell, which is safe to put on a terminal.
@@ -238,12 +330,10 @@ fn quoted(path: &OsStr) -> String {
 
 /// The command that also expunges the other files that have or had these paths.
 fn command_for_namesakes(request: &Request, paths: &[OsString]) -> String {
-    let mount_point = request.mount_point().unwrap_or_else(|| "DIR".into());
     let mut command = "varvefs expunge --by-path".to_owned();
-    for path in paths {
-        let inner = Path::new(path).strip_prefix("/").unwrap_or(Path::new(path));
+    for path in request.on_mount(paths) {
         command += " ";
-        command += &quoted(mount_point.join(inner).as_os_str());
+        command += &quoted(path.as_os_str());
     }
     command
 }
@@ -261,10 +351,11 @@ fn amount_of(plan: &ListedExpungement) -> Amount {
 }
 
 /// The JSON and the lines that tell what the volume loses and keeps.
-fn describe(request: &Request, plan: &ListedExpungement) -> (Value, Vec<String>) {
+fn describe(request: &Request, plan: &ListedExpungement, stage: Stage) -> Listing {
     let indented = |path: &OsString| format!("  {}", escape(path));
     let mut lines = vec![format!(
-        "an expunge removes {} for good, with {}, at {}:",
+        "{} {} for good, with {}, at {}:",
+        stage.verb(),
         files_and_directories(plan.files),
         count(plan.bytes, "byte"),
         count(plan.removed.len(), "path")
@@ -312,7 +403,8 @@ fn describe(request: &Request, plan: &ListedExpungement) -> (Value, Vec<String>)
             .map(|path| path.to_string_lossy().into_owned())
             .collect()
     };
-    let report = json!({
+    let json = json!({
+        "erased": stage == Stage::Done,
         "files": plan.files,
         "bytes": plan.bytes,
         "removed": texts(&plan.removed),
@@ -322,7 +414,18 @@ fn describe(request: &Request, plan: &ListedExpungement) -> (Value, Vec<String>)
         "renamed_directories": plan.renamed_directories,
         "open_files": plan.open_files,
     });
-    (report, lines)
+    Listing { json, lines }
+}
+
+/// Ends an expunge whose listing came before the question.
+fn confirm_erased(request: &Request, output: Output) -> Outcome {
+    if output.json {
+        return Ok(());
+    }
+    let mut lines = vec!["erased what is listed".to_owned()];
+    let standby = request.mount_point.as_deref().and_then(lagging_standby);
+    lines.extend(standby.map(|state| describe_standby(state, "this file")));
+    Output::say(lines)
 }
 
 /// Points to `--by-path` if the failure is about a path that does not exist.
@@ -334,13 +437,21 @@ fn with_advice(arguments: &Expunge, failure: Failure) -> Failure {
     // An expunge that was interrupted too late has itself removed the path.
     let is_about_path = [libc::ENOENT, libc::ENOTDIR].contains(&failure.error.errno());
     let is_by_file = !arguments.by_path && arguments.stored.is_none();
+    let links = describe_links(arguments);
+    if is_about_path && !links.is_empty() {
+        return failure.with_advice(&links.join("; "));
+    }
     if is_about_path && !is_by_file && arguments.dumps.is_empty() {
         return failure.with_advice("to expunge it from backups and dumps, add --dumps DUMPS");
     }
     if !is_about_path || !is_by_file || !arguments.paths.iter().any(is_gone) {
         return failure;
     }
-    failure.with_advice("to expunge a file that has already been deleted, add --by-path")
+    let mut advice = "to expunge a file that has already been deleted, add --by-path".to_owned();
+    if arguments.dumps.is_empty() {
+        advice += ", and for one in backups or dumps, --by-path --dumps DUMPS";
+    }
+    failure.with_advice(&advice)
 }
 
 pub fn expunge(arguments: &Expunge, output: Output) -> Outcome {
@@ -358,7 +469,7 @@ pub fn expunge(arguments: &Expunge, output: Output) -> Outcome {
 
     // With nothing to ask, the listing and the removal are one step, so nothing can change between
     // them.
-    let is_immediate = consent.yes && !consent.dry_run;
+    let is_immediate = arguments.is_immediate();
     let aims = request.aims.clone();
     let planned = if is_immediate {
         target.call_about(ExpungeAll(aims), thing)
@@ -366,16 +477,31 @@ pub fn expunge(arguments: &Expunge, output: Output) -> Outcome {
         target.call_about(PlanAll(aims), thing)
     };
     let plan = planned.map_err(|failure| with_advice(arguments, failure))?;
-    let (mut report, mut lines) = describe(&request, &plan);
-    dumps::name_other_places(arguments, &plan.places, &mut report, &mut lines);
-    lines.push(
-        "an expunge cannot reach plain copies, dumps, backups, or other copies of the image".into(),
+    let stage = if is_immediate {
+        Stage::Done
+    } else {
+        Stage::Planned
+    };
+    let mut listing = describe(&request, &plan, stage);
+    let leftovers = Leftovers {
+        arguments,
+        request: &request,
+        traces: &plan.traces,
+        reached: Vec::new(),
+        others: &plan.places,
+    };
+    leftovers.add_to(&mut listing);
+    listing.lines.push(
+        "an expunge cannot reach plain copies or other copies of the image, and reaches backups \
+         and dumps only with --dumps"
+            .into(),
     );
-    output.report(&report, lines)?;
+    output.report(&listing.json, listing.lines)?;
 
     let question = format!("Expunge {}?", files_and_bytes(amount_of(&plan)));
     if !is_immediate && consent.ask(&question, thing, "nothing was expunged")? {
         target.call_about(ExpungePlanned(plan.ticket), thing)?;
+        confirm_erased(&request, output)?;
     }
     Ok(())
 }
@@ -406,6 +532,14 @@ fn describe_purge(report: &PurgeReport, verb: &str) -> Vec<String> {
     lines
 }
 
+fn report_purge(target: Target<'_>, report: &PurgeReport, verb: &str, output: Output) -> Outcome {
+    let state = lagging_standby(target.0);
+    let line = state.map(|state| describe_standby(state, PURGED));
+    let mut json = json!(report);
+    json["lagging_standby"] = json!(state);
+    output.report(&json, describe_purge(report, verb).into_iter().chain(line))
+}
+
 pub fn purge(arguments: &Purge, output: Output) -> Outcome {
     let target = Target(&arguments.target);
     let consent = arguments.consent;
@@ -419,7 +553,7 @@ pub fn purge(arguments: &Purge, output: Output) -> Outcome {
     if consent.dry_run || (arguments.all && consent.would_ask_on_terminal()) {
         let plan: PurgeReport = target.call(PlanPurge(scope))?;
         if consent.dry_run {
-            return output.report(&plan, describe_purge(&plan, "would overwrite"));
+            return report_purge(target, &plan, "would overwrite", output);
         }
         let question = format!(
             "Overwrite up to {} of dead space?",
@@ -438,7 +572,10 @@ pub fn purge(arguments: &Purge, output: Output) -> Outcome {
         if report.open_files > 0 {
             log::warn!("{}", describe_open_files(&report));
         }
+        if let Some(state) = lagging_standby(target.0) {
+            log::warn!("{}", describe_standby(state, PURGED));
+        }
         return Ok(());
     }
-    output.report(&report, describe_purge(&report, "overwrote"))
+    report_purge(target, &report, "overwrote", output)
 }

@@ -15,6 +15,7 @@ use parking_lot::RwLock;
 use rustc_hash::FxHashMap;
 
 pub use crate::engine::{PurgeReport, PurgeScope};
+pub(crate) use expunge::InodeSpan;
 pub(crate) use expunge::dumps as in_dumps;
 pub use expunge::dumps::PlaceExpungement;
 pub use expunge::{Aim, Anchor, Expungement, Ticket};
@@ -236,7 +237,7 @@ impl Security<'_> {
         aims: &[Aim],
         places: &[Dumps],
     ) -> Result<Vec<PlaceExpungement>> {
-        let plan = in_dumps::plan(self.0, aims, places)?;
+        let plan = in_dumps::plan(self.0, aims, &[], places)?;
         in_dumps::begin(self.0, &plan.order, places)?;
         let finish = |dumps| in_dumps::finish(self.0, &plan.names, dumps);
         places.iter().map(finish).collect()

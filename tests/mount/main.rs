@@ -11,6 +11,7 @@ mod ciphers;
 mod commands;
 mod concurrency;
 mod endurance;
+mod erasing;
 mod failures;
 mod files;
 mod folders;

@@ -58,7 +58,9 @@ fn expunge_names_the_places_that_it_leaves_and_its_command_reaches_them() {
     let scratch = with_backups();
     scratch.sh("varvefs backup m second; echo new > m/new");
     let of_new = scratch.json("varvefs expunge --dry-run --json m/new");
-    assert_eq!(of_new["other_places"], json!([]));
+    // The backups may have an earlier file of that name.
+    let both = json!([scratch.path("dumps"), scratch.path("second")]);
+    assert_eq!(of_new["other_places"], both);
 
     let plan = scratch.json("varvefs expunge --dry-run --json m/stable --dumps dumps");
     assert_eq!(plan["dumps"][0]["segments"], json!([1, 2, 3, 4]));

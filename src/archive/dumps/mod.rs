@@ -42,7 +42,7 @@ pub use holds::HoldReason;
 pub(crate) use holds::Holds;
 pub use keeping::{KeepReason, KeepRules};
 pub use label::Naming;
-pub(crate) use lock::{Lock, Watch};
+pub(crate) use lock::Watch;
 use lru::LruCache;
 pub(crate) use marking::{Marker, Marks};
 pub(crate) use notes::{Files, Note, PinKind};

@@ -1,16 +1,14 @@
 //! The commands of an expunge that reaches into dumps. Each phase is a job of its own, so that the
 //! long rewriting of segments can be stopped, though the expunge from the volume cannot.
 
-use std::ffi::OsString;
-
 use serde::{Deserialize, Serialize};
 
 use super::archive::Reach;
 use super::security::ListedExpungement;
 use crate::control::request::{Request, SecurityRequest};
 use crate::control::{Command, Context, Effect, Release, Rules, Who};
-use crate::security::Aim;
-use crate::security::in_dumps::{self, Names, Order};
+use crate::security::in_dumps::{self, Names, Order, OtherPlace, Traces};
+use crate::security::{Aim, InodeSpan};
 use crate::{Dumps, PlaceExpungement, Result};
 
 fn open_all(places: Vec<Reach>, context: &Context<'_>) -> Result<Vec<Dumps>> {
@@ -23,8 +21,9 @@ pub struct PlanOfErasure {
     /// `None` if only the places have anything to lose.
     pub volume: Option<ListedExpungement>,
     pub places: Vec<PlaceExpungement>,
-    /// The locations of all places that may have the files.
-    pub other_places: Vec<OsString>,
+    /// The further places that may have the files.
+    pub other_places: Vec<OtherPlace>,
+    pub traces: Traces,
     pub order: Order,
     pub names: Names,
 }
@@ -33,6 +32,8 @@ pub struct PlanOfErasure {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct PlanErasure {
     pub aims: Vec<Aim>,
+    /// What an earlier expunge has taken from the volume.
+    pub expunged: Vec<InodeSpan>,
     pub places: Vec<Reach>,
 }
 
@@ -55,15 +56,11 @@ impl Command for PlanErasure {
     fn run(self, context: &Context<'_>) -> Result<Self::Reply> {
         let places = open_all(self.places, context)?;
         context.free_removed_views();
-        let plan = in_dumps::plan(context.volume, &self.aims, &places)?;
-        let ticket = plan
-            .volume
-            .as_ref()
-            .map(|own| own.ticket.clone())
-            .unwrap_or_default();
+        let plan = in_dumps::plan(context.volume, &self.aims, &self.expunged, &places)?;
         Ok(PlanOfErasure {
             volume: plan.volume.map(Into::into),
-            other_places: in_dumps::places_that_may_have(context.volume, &self.aims, &ticket)?,
+            other_places: in_dumps::other_places(context.volume, &places)?,
+            traces: plan.traces,
             places: plan.places,
             order: plan.order,
             names: plan.names,

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use crate::control::request::{Request, SecurityRequest};
 use crate::control::{Command, Context, Effect, Release, Rules, Who};
 use crate::engine::{PurgeReport, PurgeScope};
-use crate::security::{Aim, Anchor, Ticket, in_dumps};
+use crate::security::in_dumps::{self, OtherPlace, Traces};
+use crate::security::{Aim, Anchor, Ticket};
 use crate::{CifId, Clearance, Expungement, Result, Security};
 
 /// What to expunge, for a command of release 1.
@@ -30,17 +31,19 @@ pub struct ListedExpungement {
     pub renamed_directories: usize,
     pub open_files: usize,
     pub ticket: Ticket,
-    /// The locations of the places for dumps that may have the files.
+    /// The places for dumps that may have the files.
     #[serde(default)]
-    pub places: Vec<OsString>,
+    pub places: Vec<OtherPlace>,
+    #[serde(default)]
+    pub traces: Traces,
 }
 
 impl ListedExpungement {
-    /// The listing of an expunge of `aims`, with the places that it does not reach.
-    fn with_places(context: &Context<'_>, aims: &[Aim], plan: Expungement) -> Result<Self> {
-        let places = in_dumps::places_that_may_have(context.volume, aims, &plan.ticket)?;
+    /// The listing of an expunge, with the places that it does not reach.
+    fn with_places(context: &Context<'_>, plan: Expungement) -> Result<Self> {
         Ok(Self {
-            places,
+            places: in_dumps::other_places(context.volume, &[])?,
+            traces: Traces::of(&plan),
             ..plan.into()
         })
     }
@@ -60,6 +63,7 @@ impl From<Expungement> for ListedExpungement {
             open_files: plan.open_files,
             ticket: plan.ticket,
             places: Vec::new(),
+            traces: Traces::default(),
         }
     }
 }
@@ -257,7 +261,7 @@ impl Command for PlanAll {
 
     fn run(self, context: &Context<'_>) -> Result<Self::Reply> {
         let plan = for_overwriting(context).plan_aims(&self.0)?;
-        ListedExpungement::with_places(context, &self.0, plan)
+        ListedExpungement::with_places(context, plan)
     }
 }
 
@@ -283,7 +287,7 @@ impl Command for ExpungeAll {
 
     fn run(self, context: &Context<'_>) -> Result<Self::Reply> {
         let done = for_overwriting(context).expunge_aims(&self.0)?;
-        ListedExpungement::with_places(context, &self.0, done)
+        ListedExpungement::with_places(context, done)
     }
 }
 

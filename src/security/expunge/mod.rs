@@ -18,14 +18,17 @@ mod removal;
 mod report;
 mod selection;
 mod sharers;
+mod spans;
 mod survey;
 mod ticket;
 mod walk;
 
 use std::path::PathBuf;
 
+use self::aims::Resolved;
 pub use self::aims::{Aim, Anchor};
 use self::selection::Selection;
+pub(crate) use self::spans::InodeSpan;
 use self::survey::Survey;
 pub use self::ticket::Ticket;
 use crate::engine::Transaction;
@@ -56,6 +59,10 @@ pub struct Expungement {
     pub renamed_directories: usize,
     /// How many other files have been removed and are still open. They stay, whatever they have in them.
     pub open_files: usize,
+    /// The paths that the files have or had, apart from those that were named.
+    pub(crate) other_paths: Vec<PathBuf>,
+    /// What goes, in the form by which backups know it.
+    pub(crate) inodes: Vec<InodeSpan>,
     pub(crate) ticket: Ticket,
 }
 
@@ -103,6 +110,14 @@ fn select_and_describe(
     aims: &[Aim],
 ) -> Result<(Selection, Expungement)> {
     let resolved = aims::resolve(tx, survey, aims)?;
+    select_resolved(tx, survey, resolved)
+}
+
+fn select_resolved(
+    tx: &mut Transaction<'_>,
+    survey: &Survey,
+    resolved: Resolved,
+) -> Result<(Selection, Expungement)> {
     let selection = Selection::of(tx, survey, &resolved.seeds)?;
 
     let sharers = sharers::find(tx, survey, &selection)?;
@@ -141,7 +156,7 @@ pub(super) fn remove_planned(tx: &mut Transaction<'_>, ticket: &Ticket) -> Resul
     tx.require_writable()?;
     let (published, amount) = with_survey(tx, |tx, survey| {
         let selection = ticket.select(tx, survey)?;
-        let amount = report::measure(tx, survey, &selection)?;
+        let (amount, _) = report::measure(tx, survey, &selection)?;
         let published = removal::publish(tx, survey, selection)?;
         Ok(published.map(|published| (published, amount)))
     })?;

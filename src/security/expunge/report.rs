@@ -8,11 +8,11 @@ use std::path::PathBuf;
 use rustc_hash::FxHashMap;
 
 use super::aims::Resolved;
-use super::by_path::Place;
+use super::by_path::{Place, VolumePath};
 use super::selection::{Name, Selection};
 use super::survey::Survey;
 use super::walk::{BlockIds, Inodes, each_inode, each_new_record, in_tree, visible_trees};
-use super::{Expungement, namesakes};
+use super::{Expungement, InodeSpan, namesakes};
 use crate::Result;
 use crate::engine::paths::{Paths, os_str};
 use crate::engine::{FileId, Reader, Transaction};
@@ -117,6 +117,49 @@ impl Locator {
     }
 }
 
+/// The paths of those of some live files that the caller may see.
+pub(super) fn live_paths(tx: &mut Transaction<'_>, files: &[FileId]) -> Result<Vec<PathBuf>> {
+    let mut locator = Locator::new(files);
+    let mut paths = BTreeSet::new();
+    for &file in files {
+        if tx.find(file)?.is_some() && access::is_visible(tx, file)? {
+            locator.prepare(tx, file)?;
+            paths.extend(locator.paths(None).find(tx, file.inode));
+        }
+        tx.pause()?;
+    }
+    Ok(Vec::from_iter(paths))
+}
+
+/// The paths of some places without their snapshots and versions, apart from those that were named.
+fn other_paths(
+    tx: &mut Transaction<'_>,
+    survey: &Survey,
+    locator: &mut Locator,
+    places: &[Place],
+    resolved: &Resolved,
+) -> Result<Vec<PathBuf>> {
+    let mut paths = BTreeSet::new();
+    for place in places {
+        tx.pause()?;
+        let Place::Name { directory, name } = place else {
+            continue;
+        };
+        let is_entry = survey.entry_ids.contains_key(&directory.inode);
+        if is_entry || !access::is_visible(tx, *directory).unwrap_or(false) {
+            continue;
+        }
+        let known = locator.paths(directory.snapshot);
+        let parent = VolumePath::found_in(tx, known, directory.inode);
+        paths.extend(parent.map(|parent| parent.join(name)));
+    }
+
+    for named in &resolved.paths {
+        paths.remove(named);
+    }
+    Ok(paths.iter().map(PathBuf::from).collect())
+}
+
 /// A name in a directory as users know it. An entry of the archive names its copies by the numbers of their views.
 fn known_name(tx: &Reader<'_>, directory: FileId, name: &[u8]) -> OsString {
     let view = str::from_utf8(name).ok().and_then(|text| text.parse().ok());
@@ -145,6 +188,11 @@ pub(super) fn describe(
     places.extend(places_in_archive(tx, survey, selection)?);
     places.extend(resolved.removed_names.iter().cloned());
     let removed = locator.places(tx, places.iter())?;
+    let other_paths = if resolved.has_stored {
+        Vec::new()
+    } else {
+        other_paths(tx, survey, &mut locator, &places, resolved)?
+    };
 
     let mut found = namesakes::of_paths(tx, survey, selection, &resolved.paths)?;
     found.extend(namesakes::of_names(
@@ -174,7 +222,7 @@ pub(super) fn describe(
         tx.pause()?;
     }
 
-    let amount = measure(tx, survey, selection)?;
+    let (amount, inodes) = measure(tx, survey, selection)?;
     tx.pause_for(move || {
         drop((locator, names, places));
         let namesake_paths = found.iter().map(|namesake| PathBuf::from(&namesake.path));
@@ -190,17 +238,20 @@ pub(super) fn describe(
             open_files: orphans
                 .filter(|&orphan| !selection.contains(orphan))
                 .count(),
+            other_paths,
+            inodes,
             ..Expungement::default()
         }
     })
 }
 
-/// Counts the files and the bytes that a selection has.
+/// Counts the files and the bytes that a selection has, and lists its inodes.
 pub(super) fn measure(
     tx: &mut Transaction<'_>,
     survey: &Survey,
     selection: &Selection,
-) -> Result<Amount> {
+) -> Result<(Amount, Vec<InodeSpan>)> {
+    let mut identities = BTreeSet::new();
     let mut files = Inodes::default();
     let mut contents = BTreeSet::new();
     let mut bytes = 0u64;
@@ -210,6 +261,11 @@ pub(super) fn measure(
             return Ok(());
         }
         let attributes = &inode.attributes;
+        for number in [file.inode, attributes.origin] {
+            if selection.contains(number) {
+                identities.insert((number, attributes.created));
+            }
+        }
         if attributes.kind.can_be_named() && !survey.entry_ids.contains_key(&file.inode) {
             files.insert(file.inode);
         }
@@ -222,11 +278,15 @@ pub(super) fn measure(
         Ok(())
     })?;
 
-    tx.pause_for(|| drop(contents))?;
-    Ok(Amount {
+    let inodes = tx.pause_for(move || {
+        drop(contents);
+        InodeSpan::covering(&identities)
+    })?;
+    let amount = Amount {
         files: files.len() as u64,
         bytes,
-    })
+    };
+    Ok((amount, inodes))
 }
 
 /// Each tree's places in which one of the `names` stands for something that is selected.

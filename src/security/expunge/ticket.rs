@@ -55,12 +55,6 @@ impl Ticket {
         }
     }
 
-    /// The first of the listed inodes to have been made.
-    pub(super) fn oldest(&self) -> Option<InodeNumber> {
-        let &(first, _) = self.selected.0.first()?;
-        Some(InodeNumber(first))
-    }
-
     fn lists(&self, number: InodeNumber) -> bool {
         self.selected.contains(number)
     }

@@ -13,6 +13,7 @@ use crate::format::{
     Attributes, CifId, Cleared, Family, FileKind, InodeNumber, Item, Named, Object, Profile,
     Record, Target, Timestamp, ViewMark, decode,
 };
+use crate::security::expunge::InodeSpan;
 use crate::security::expunge::by_path::{self, VolumePath};
 use crate::security::expunge::relation::Relation;
 use crate::security::expunge::selection::Selection;
@@ -40,6 +41,8 @@ pub(super) struct BackupSurvey {
     named: FxHashMap<(InodeNumber, Vec<u8>), Vec<InodeNumber>>,
     /// The same for the names under which an entry of the archive has stored views and CIFs.
     stored_as: FxHashMap<(InodeNumber, Vec<u8>), Vec<InodeNumber>>,
+    /// The directory and the name of each directory, and of each file that is known to go.
+    links: FxHashMap<InodeNumber, Vec<(InodeNumber, Vec<u8>)>>,
     /// The views that each entry has stored.
     stored_views: Relation,
     entries: FxHashMap<CifId, InodeNumber>,
@@ -61,7 +64,7 @@ impl BackupSurvey {
                 search.tick()?;
                 let records: Option<Vec<Record>> = census.decode(source, "record", link.object)?;
                 for record in records.into_iter().flatten() {
-                    let noted = own.note_record(item.inode, &record, &names);
+                    let noted = own.note_record(search, item.inode, &record, &names);
                     noted.map_err(|_| source.malformed("record"))?;
                 }
             }
@@ -90,6 +93,7 @@ impl BackupSurvey {
 
     fn note_record(
         &mut self,
+        search: &Search<'_>,
         holder: InodeNumber,
         record: &Record,
         names: &FxHashSet<&[u8]>,
@@ -106,6 +110,11 @@ impl BackupSurvey {
             Family::ENTRY => {
                 let entry: Named<'_, Target> = decode("directory entry", value)?;
                 note_name(&mut self.named, entry.name, entry.value.inode);
+                let Target { inode, kind } = entry.value;
+                if kind == FileKind::Directory || search.takes_number(inode) {
+                    let links = self.links.entry(inode).or_default();
+                    links.push((holder, entry.name.to_vec()));
+                }
             }
             Family::STORED_VIEW => {
                 let mark: ViewMark = decode("stored view", value)?;
@@ -138,6 +147,42 @@ impl BackupSurvey {
 
     fn is_spared(&self, search: &Search<'_>, number: InodeNumber) -> bool {
         search.spares(number, self.created(number))
+    }
+
+    /// The path of a directory, if it has one and the caller is cleared for it.
+    fn path_of(&self, search: &Search<'_>, mut directory: InodeNumber) -> Option<VolumePath> {
+        let mut names: Vec<&[u8]> = Vec::new();
+        // The bound ends a loop in a malformed backup.
+        for _ in 0..=self.links.len() {
+            let profile = self.known.get(&directory)?.profile;
+            search.require_clearance(profile).ok()?;
+            if directory == InodeNumber::ROOT {
+                let downwards = names.into_iter().rev();
+                return Some(downwards.fold(VolumePath::default(), VolumePath::join));
+            }
+            let (parent, name) = self.links.get(&directory)?.first()?;
+            names.push(name);
+            directory = *parent;
+        }
+        None
+    }
+
+    /// Notes the paths at which a selection starts.
+    fn note_paths(&self, search: &Search<'_>, selection: &Selection, found: &mut Found) {
+        for number in selection.members() {
+            for (directory, name) in self.links.get(&number).into_iter().flatten() {
+                if !selection.contains(*directory)
+                    && let Some(parent) = self.path_of(search, *directory)
+                {
+                    found.paths.insert(parent.join(name));
+                }
+            }
+        }
+    }
+
+    fn note_spared(&self, number: InodeNumber, found: &mut Found) {
+        let created = self.created(number);
+        (found.spared).extend(created.map(|created| (number, created)));
     }
 
     /// The originals of all that has the path in the backup, in its versions, its saves or its archive.
@@ -185,6 +230,14 @@ impl BackupSurvey {
             match *wanted {
                 Wanted::Named(_) => {}
                 Wanted::Path(ref path) => holders = self.holders_of(path),
+                Wanted::Inodes(ref spans) => {
+                    for (&number, known) in &self.known {
+                        let forms = [number, self.survey.identity(number)].into_iter();
+                        let is_listed =
+                            |&form: &_| InodeSpan::any_has(spans, (form, known.created));
+                        holders.extend(forms.filter(is_listed));
+                    }
+                }
                 Wanted::Stored(id, None) => {
                     if let Some(&entry) = self.entries.get(&id) {
                         search.matched.insert(position);
@@ -200,6 +253,10 @@ impl BackupSurvey {
             }
 
             for holder in holders.iter() {
+                // A note may ask for a file that the volume's snapshots still have.
+                if wanted.path().is_some() && search.remaining.has(holder, self.created(holder)) {
+                    self.note_spared(holder, found);
+                }
                 if self.is_spared(search, holder) {
                     found.unreached.insert(holder);
                 } else {
@@ -246,6 +303,10 @@ impl BackupSurvey {
             search.consider_cleared(*id, lineage, |_, above| selection.contains(above));
         }
         self.account_for(search, &selection, found)?;
+        self.note_paths(search, &selection, found);
+        for survivor in selection.survivors.iter() {
+            self.note_spared(self.survey.identity(survivor), found);
+        }
         Ok(selection)
     }
 

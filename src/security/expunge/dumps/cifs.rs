@@ -5,6 +5,7 @@ use crate::Result;
 use crate::archive::dumps::Edition;
 use crate::archive::stored::parcels;
 use crate::format::{Contents, InodeNumber, Listing, Parcel, ParcelView, Tree};
+use crate::security::expunge::InodeSpan;
 use crate::security::expunge::by_path::VolumePath;
 
 /// How a dumped CIF lay to a path.
@@ -58,7 +59,19 @@ impl Search<'_> {
                 (&Wanted::Stored(id, Some(view)), _) if id == listing.id => {
                     views.extend(parcel.views.iter().filter(|own| own.id == view));
                 }
-                (_, Some(Bearing::Within)) if is_spared => _ = found.unreached.insert(number),
+                (Wanted::Inodes(spans), _) => {
+                    if !is_spared && InodeSpan::any_has(spans, (number, directory.created)) {
+                        self.erasure.files.insert((number, directory.created));
+                    }
+                    views.extend(parcel.views.iter().filter(|own| {
+                        let created = own.file.attributes.created;
+                        InodeSpan::any_has(spans, (InodeNumber(own.id), created))
+                    }));
+                }
+                (_, Some(Bearing::Within)) if is_spared => {
+                    found.unreached.insert(number);
+                    found.spared.insert((number, directory.created));
+                }
                 (Wanted::Path(_), Some(Bearing::Within)) => {
                     self.erasure.files.insert((number, directory.created));
                     self.matched.insert(position);
@@ -92,7 +105,11 @@ impl Search<'_> {
                 if self.take_view(view) {
                     self.matched.insert(position);
                 } else {
-                    found.unreached.insert(InodeNumber(view.id));
+                    let own = InodeNumber(view.id);
+                    found.unreached.insert(own);
+                    if wanted.path().is_some() {
+                        found.spared.insert((own, view.file.attributes.created));
+                    }
                 }
             }
         }

@@ -13,7 +13,9 @@ mod cifs;
 mod editing;
 mod places;
 mod remaining;
+mod room;
 mod search;
+mod traces;
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
@@ -21,18 +23,17 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::places::places_that_may_have;
+pub(crate) use self::places::{OtherPlace, other_places};
 use self::remaining::Remaining;
 use self::search::{Found, Search, Wanted};
-use super::aims::{self, Aim};
+pub(crate) use self::traces::Traces;
+use super::aims::{self, Aim, Resolved, Seed};
 use super::by_path::VolumePath;
 use super::selection::Selection;
 use super::survey::Survey;
 use super::walk::each_inode;
-use super::{Expungement, Ticket};
-use crate::archive::dumps::{
-    Census, Dumps, Edition, Holds, Lock, Marker, Marks, Note, Patience, Watch,
-};
+use super::{Expungement, InodeSpan, Ticket};
+use crate::archive::dumps::{Census, Dumps, Edition, Holds, Marker, Marks, Note, Patience, Watch};
 use crate::archive::visits;
 use crate::engine::{Transaction, Volume, options};
 use crate::format::{
@@ -92,6 +93,7 @@ pub struct Names {
 pub(crate) struct Plan {
     pub volume: Option<Expungement>,
     pub places: Vec<PlaceExpungement>,
+    pub traces: Traces,
     pub order: Order,
     pub names: Names,
 }
@@ -148,7 +150,12 @@ fn erasure_of(
     Ok(erasure)
 }
 
-fn plan_volume(tx: &mut Transaction<'_>, aims: &[Aim]) -> Result<VolumePlan> {
+/// Plans for the aims, and for the `former` holders of their paths, which only the places know as such.
+fn plan_volume(
+    tx: &mut Transaction<'_>,
+    aims: &[Aim],
+    former: &BTreeSet<InodeNumber>,
+) -> Result<VolumePlan> {
     if aims.is_empty() {
         return Err(Error::invalid("name something to expunge"));
     }
@@ -172,9 +179,16 @@ fn plan_volume(tx: &mut Transaction<'_>, aims: &[Aim]) -> Result<VolumePlan> {
             }
         }
 
+        let mut resolved = Resolved::default();
         if !hits.is_empty() {
-            let (selection, expungement) = super::select_and_describe(tx, survey, &hits)?;
-            let is_stored = hits.iter().all(|aim| matches!(aim, Aim::Stored { .. }));
+            resolved = aims::resolve(tx, survey, &hits)?;
+        }
+        (resolved.seeds).extend(former.iter().copied().map(Seed::Inode));
+
+        if !resolved.seeds.is_empty() {
+            let (selection, expungement) = super::select_resolved(tx, survey, resolved)?;
+            let is_stored =
+                former.is_empty() && hits.iter().all(|aim| matches!(aim, Aim::Stored { .. }));
             plan.erasure = erasure_of(tx, survey, &selection, is_stored)?;
             plan.expungement = Some(expungement);
         }
@@ -238,8 +252,14 @@ fn noted_erasure(dumps: &Dumps, nonce: u64, superblock: &Superblock) -> Result<E
     Ok(decode_note(&bytes, superblock).unwrap_or_default())
 }
 
-/// What an expunge would take from the volume and from each place. It fails if an aim matches nothing.
-pub(crate) fn plan(volume: &Volume, aims: &[Aim], places: &[Dumps]) -> Result<Plan> {
+/// What an expunge would take from the volume and from each place. The places also lose the `expunged`
+/// files. Without those, it fails if an aim matches nothing.
+pub(crate) fn plan(
+    volume: &Volume,
+    aims: &[Aim],
+    expunged: &[InodeSpan],
+    places: &[Dumps],
+) -> Result<Plan> {
     let superblock = superblock_of(volume)?;
     let mut censuses = Vec::new();
     let mut noted = Erasure::default();
@@ -253,52 +273,92 @@ pub(crate) fn plan(volume: &Volume, aims: &[Aim], places: &[Dumps]) -> Result<Pl
         censuses.push(census);
     }
 
-    let own = volume.transact_in_steps(|tx| plan_volume(tx, aims))?;
-    let remaining = volume.transact_in_steps(|tx| Remaining::of(tx, &own.erasure))?;
-    let mut search = Search::new(volume, &own.wanted, &remaining, own.erasure)?;
-    search.resume(noted);
-    let found = search.close(&censuses)?;
-
-    for (position, miss) in own.misses.into_iter().enumerate() {
-        if let Some(miss) = miss
-            && !search.has_matched(position)
-        {
-            return Err(no_match(&own.wanted[position], miss, &found));
+    let is_by_path = aims.iter().all(|aim| matches!(aim, Aim::Path { .. }));
+    let mut former = BTreeSet::new();
+    loop {
+        let mut own = volume.transact_in_steps(|tx| plan_volume(tx, aims, &former))?;
+        if !expunged.is_empty() {
+            let mut spans = expunged.to_vec();
+            InodeSpan::tidy(&mut spans);
+            own.wanted.push(Wanted::Inodes(spans));
         }
-    }
+        let remaining = volume.transact_in_steps(|tx| Remaining::of(tx, &own.erasure))?;
+        let mut search = Search::new(volume, &own.wanted, &remaining, own.erasure)?;
+        search.resume(noted.clone());
+        let found = search.close(&censuses)?;
 
-    let mut erasure = search.erasure;
-    erasure.aims.extend(own.wanted.iter().map(Wanted::digest));
-    let nonce = u64::from_le_bytes(options::random(None)?);
-    let places = censuses.iter().zip(found);
-    Ok(Plan {
-        places: places
-            .map(|(census, found)| found.describe(census))
-            .collect(),
-        order: Order {
-            ticket: own.expungement.as_ref().map(|own| own.ticket.clone()),
-            erasure,
-            nonce,
-        },
-        volume: own.expungement,
-        names: Names {
-            wanted: own.wanted,
-            nonce,
-            resumed,
-        },
-    })
+        // A removed file that had the path in a backup goes from the snapshots too, whatever its
+        // name is there. Otherwise they would keep it in the backup.
+        let spared = found.iter().flat_map(|found| &found.spared);
+        let count_before = former.len();
+        if is_by_path {
+            let removed = spared.filter(|&&file| remaining.is_only_in_snapshots(file));
+            former.extend(removed.map(|&(number, _)| number));
+        }
+        if former.len() > count_before {
+            continue;
+        }
+
+        let mut traces = traces::gather(&search, own.expungement.as_ref(), &found)?;
+        traces.inodes.extend(expunged);
+        InodeSpan::tidy(&mut traces.inodes);
+        for (position, miss) in own.misses.into_iter().enumerate() {
+            if let Some(miss) = miss
+                && expunged.is_empty()
+                && !search.has_matched(position)
+            {
+                return Err(no_match(&own.wanted[position], miss, &found, &traces));
+            }
+        }
+
+        let mut reports = Vec::new();
+        for (census, found) in censuses.iter().zip(&found) {
+            let checked = room::require(census, found, &mut search);
+            checked.map_err(|error| about(&census.dumps, error))?;
+            reports.push(found.describe(census));
+        }
+
+        let mut erasure = search.erasure;
+        erasure.aims.extend(own.wanted.iter().map(Wanted::digest));
+        let nonce = u64::from_le_bytes(options::random(None)?);
+        return Ok(Plan {
+            places: reports,
+            traces,
+            order: Order {
+                ticket: own.expungement.as_ref().map(|own| own.ticket.clone()),
+                erasure,
+                nonce,
+            },
+            volume: own.expungement,
+            names: Names {
+                wanted: own.wanted,
+                nonce,
+                resumed,
+            },
+        });
+    }
 }
 
 /// The error for an aim that matches nothing in the volume, as `miss` says, and nothing in the places.
-fn no_match(wanted: &Wanted, miss: Error, found: &[Found]) -> Error {
+fn no_match(wanted: &Wanted, miss: Error, found: &[Found], traces: &Traces) -> Error {
+    const PRUNED: &str = "varvefs backups prune --repack-all frees what pruned backups have left";
+    const RENAMED: &str = "what the dumps have of it is still in the volume under another name";
+
     let cause = match wanted {
         Wanted::Named(_) => return miss,
-        _ if found.iter().any(|found| !found.unreached.is_empty()) => {
-            "what the dumps have of it is still in the volume under another name, so expunge that"
+        _ if !traces.moved.is_empty() => {
+            let paths = Vec::from_iter(traces.moved.iter().map(|path| path.to_string_lossy()));
+            format!("{RENAMED}, so expunge that: {}", paths.join(", "))
         }
-        _ => {
-            "the dumps do not have it either, and varvefs backups prune --repack-all frees what \
-             pruned backups have left"
+        _ if found.iter().any(|found| !found.unreached.is_empty()) => {
+            format!("{RENAMED}, so expunge that")
+        }
+        Wanted::Path(_) => format!(
+            "no backup or dump there has that path either; if the file was moved, restored or \
+             retrieved, give its earlier path; {PRUNED}"
+        ),
+        Wanted::Stored(..) | Wanted::Inodes(_) => {
+            format!("the dumps do not have it either, and {PRUNED}")
         }
     };
     Error::refused(libc::ENOENT, format!("{miss}; {cause}"))
@@ -371,12 +431,12 @@ fn wait_for_writers(dumps: &Dumps, watch: Watch<'_>) -> Result<()> {
     Ok(())
 }
 
-/// Rewrites each segment that has something to lose, or bytes that nothing needs.
-fn rewrite(
+/// Gives `take` the new edition of each segment that has something to lose, or bytes that nothing needs.
+fn each_edition(
     census: &Census,
     search: &mut Search<'_>,
-    lock: &Lock,
     watch: Watch<'_>,
+    mut take: impl FnMut(Edition, &Marks) -> Result<()>,
 ) -> Result<Found> {
     let holds = Holds::find(&mut Marker::new(census, &mut Marks::default(), watch))?;
     let mut marks = Marks::default();
@@ -391,7 +451,7 @@ fn rewrite(
 
         // What a pruned backup has left may be of the files, and no tree tells.
         if is_edited || edition.unneeded_bytes(&marks)? > 0 {
-            edition.write(&marks, lock, watch)?;
+            take(edition, &marks)?;
         }
     }
 
@@ -401,7 +461,7 @@ fn rewrite(
             let mut marks = Marks::default();
             let marker = Marker::new(census, &mut marks, watch);
             marker.with_edition(&edition).edition(&edition)?;
-            edition.write(&marks, lock, watch)?;
+            take(edition, &marks)?;
         }
     }
     Ok(found)
@@ -434,7 +494,10 @@ fn erase(volume: &Volume, names: &Names, dumps: &Dumps) -> Result<PlaceExpungeme
     let mut search = Search::new(volume, &names.wanted, &remaining, erasure)?.watched_by(&watch);
     search.close(std::slice::from_ref(&census))?;
 
-    let found = rewrite(&census, &mut search, &lock, &watch)?;
+    let found = each_edition(&census, &mut search, &watch, |edition, marks| {
+        edition.write(marks, &lock, &watch)?;
+        Ok(())
+    })?;
     let nonces = [&names.resumed[..], &[names.nonce]].concat();
     remove_notes(volume, dumps, &nonces)?;
     Ok(found.describe(&census))

@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 use crate::Result;
 use crate::archive::stored::copies;
 use crate::engine::Transaction;
-use crate::format::{CifId, Erasure, FileIdentity, InodeNumber, MissingFile, Object};
+use crate::format::{CifId, Erasure, FileIdentity, InodeNumber, MissingFile, Object, Timestamp};
 use crate::fs::traps;
 use crate::security::expunge::walk::each_inode;
 
@@ -20,6 +20,8 @@ pub(super) struct Remaining {
     pub files: BTreeSet<FileIdentity>,
     /// Those of them that have a name in the live tree.
     pub live: BTreeSet<FileIdentity>,
+    /// Those of them that the live tree has in some form, be it in a version or in the archive.
+    pub current: BTreeSet<FileIdentity>,
     /// The missing files, by the root of their content.
     pub missing: FxHashMap<Object, Vec<MissingFile>>,
     /// The same files, by the number of the file that was dumped.
@@ -29,6 +31,16 @@ pub(super) struct Remaining {
 }
 
 impl Remaining {
+    /// Whether some tree has the file that was created then.
+    pub fn has(&self, number: InodeNumber, created: Option<Timestamp>) -> bool {
+        created.is_some_and(|created| self.files.contains(&(number, created)))
+    }
+
+    /// Whether a file has been removed, and a snapshot still has it.
+    pub fn is_only_in_snapshots(&self, file: FileIdentity) -> bool {
+        self.files.contains(&file) && !self.current.contains(&file)
+    }
+
     /// What the volume has, apart from what `erasure` is about to take.
     pub fn of(tx: &mut Transaction<'_>, erasure: &Erasure) -> Result<Self> {
         let mut remaining = Self::default();
@@ -40,6 +52,12 @@ impl Remaining {
             remaining.files.insert((file.inode, attributes.created));
             if attributes.origin != InodeNumber::NONE {
                 (remaining.files).insert((attributes.origin, attributes.created));
+            }
+            if file.snapshot.is_none() {
+                remaining.current.insert((file.inode, attributes.created));
+                if attributes.origin != InodeNumber::NONE {
+                    (remaining.current).insert((attributes.origin, attributes.created));
+                }
             }
             if file.snapshot.is_none() && attributes.links > 0 {
                 remaining.live.insert((file.inode, attributes.created));

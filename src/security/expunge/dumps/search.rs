@@ -16,6 +16,7 @@ use crate::format::{
     Profile, Timestamp, encode,
 };
 use crate::fs::profiles;
+use crate::security::expunge::InodeSpan;
 use crate::security::expunge::by_path::VolumePath;
 use crate::{Error, Result};
 
@@ -28,6 +29,8 @@ pub(super) enum Wanted {
     Path(VolumePath),
     /// A stored CIF, or one of its views.
     Stored(CifId, Option<u64>),
+    /// What an earlier expunge has taken from the volume, in ascending order.
+    Inodes(Vec<InodeSpan>),
 }
 
 impl Wanted {
@@ -35,7 +38,7 @@ impl Wanted {
         match self {
             Self::Named(path) => path.as_ref(),
             Self::Path(path) => Some(path),
-            Self::Stored(..) => None,
+            Self::Stored(..) | Self::Inodes(_) => None,
         }
     }
 
@@ -43,6 +46,7 @@ impl Wanted {
     pub fn digest(&self) -> u64 {
         match self {
             Self::Stored(id, view) => Checksum::seeded(1, &encode(&(id, view))).0,
+            Self::Inodes(spans) => Checksum::seeded(2, &encode(spans)).0,
             Self::Named(_) | Self::Path(_) => Checksum::of(&encode(&self.path())).0,
         }
     }
@@ -57,6 +61,10 @@ pub(super) struct Found {
     pub states: BTreeSet<(InodeNumber, u64, u64)>,
     pub unreached: BTreeSet<InodeNumber>,
     pub namesakes: BTreeSet<InodeNumber>,
+    /// The files that had a wanted path, or lay in a directory that goes, and that the volume keeps.
+    pub spared: BTreeSet<FileIdentity>,
+    /// The paths that the backups have for what goes.
+    pub paths: BTreeSet<VolumePath>,
 }
 
 impl Found {
@@ -82,7 +90,7 @@ impl Found {
 }
 
 pub(super) struct Search<'a> {
-    volume: &'a Volume,
+    pub volume: &'a Volume,
     watch: Option<Watch<'a>>,
     clearance: Clearance,
     pub wanted: &'a [Wanted],
