@@ -179,7 +179,17 @@ fn ask_and_report(
     if chosen.has_time() {
         lines.push(format!("  from {chosen}"));
     }
-    output.report(&value, lines)
+    output.report(&value, lines)?;
+
+    if restored.unreadable == 0 {
+        return Ok(());
+    }
+    let reason = format!(
+        "{} cannot be read in full, since the damage is in the snapshot too; run varvefs scrub, \
+         which names the files, or restore from a backup with --from",
+        count(restored.unreadable, "file")
+    );
+    Err(Error::refused(libc::EIO, reason)).about(destination)
 }
 
 fn describe(restored: &Restored, destination: &Path, consent: Consent) -> Vec<String> {
@@ -208,6 +218,7 @@ fn describe(restored: &Restored, destination: &Path, consent: Consent) -> Vec<St
 fn notes(restored: &Restored) -> Vec<String> {
     let mut lines = Vec::new();
     for (files, note) in [
+        (restored.unreadable, "that cannot be read in full"),
         (
             restored.missing,
             "with content that is still only in the backups",
@@ -233,6 +244,7 @@ fn as_json(restored: &Restored, destination: &Path, consent: Consent) -> serde_j
         "files": restored.files,
         "bytes": restored.bytes,
         "missing": restored.missing,
+        "unreadable": restored.unreadable,
         "reowned": restored.reowned,
         "raised": restored.raised,
         "replaced": {

@@ -111,6 +111,11 @@ impl Draft {
         self.is_preview
     }
 
+    /// Counts a file or a field whose content cannot be read in full.
+    pub fn note_unreadable(&mut self) {
+        self.report.unreadable += 1;
+    }
+
     /// Whether the top becomes the root, which keeps the earlier versions that it has.
     pub fn is_root(&self) -> bool {
         self.site.is_root()

@@ -52,7 +52,7 @@ pub struct Request {
     /// Whether the destination was written with a `/` at its end.
     #[serde(default)]
     pub must_be_directory: bool,
-    /// Whether a snapshot's files replace others without being read first.
+    /// Whether a snapshot's files come back without being read first.
     #[serde(default)]
     pub allows_unreadable: bool,
 }
@@ -80,6 +80,10 @@ pub struct Restored {
     pub bytes: u64,
     /// How many of the files and fields have their content only in dumps.
     pub missing: u64,
+    /// How many of the files and fields of a snapshot came back with damage that nothing could mend.
+    /// None of them has replaced a file that could be read.
+    #[serde(default)]
+    pub unreadable: u64,
     /// How many belonged to another user and now belong to the caller, who is not root.
     pub reowned: u64,
     /// How many get a higher profile than they had.
@@ -139,7 +143,8 @@ impl Snapshots<'_> {
     ///
     /// The files are new ones that share the snapshot's blocks, and they outlive the snapshot.
     /// Whatever is at the destination goes in the same atomic step. All snapshots stay.
-    /// If there is something, the files are read first, and one that cannot be fails it with EIO.
+    /// The files are read first. One that cannot be read fails the restore with EIO if it would
+    /// replace a different file, and is otherwise counted in [`Restored::unreadable`].
     pub fn restore(
         self,
         name: &str,

@@ -1,4 +1,4 @@
-//! Reads a snapshot's file before it may replace anything, since sharing its blocks reads none.
+//! Reads a snapshot's file before it is restored, since sharing its blocks reads none.
 
 use crate::Result;
 use crate::engine::{FileId, Mender, Reader, Volume};

@@ -213,26 +213,35 @@ fn original(tx: &Reader<'_>, file: FileId, inode: &Inode) -> Result<Original> {
 }
 
 impl Sharer {
-    /// Fails unless a part can be read, or no file that can be read gives way to it.
-    fn require_no_loss(
+    /// Reads a part. If it cannot be read, that fails the restore where a file that can be read may
+    /// give way to it, and is counted otherwise.
+    fn check_content(
         &self,
         tx: &mut Transaction<'_>,
-        draft: &Draft,
+        draft: &mut Draft,
         (file, inode): (FileId, &Inode),
         made: Made,
     ) -> Result<()> {
-        if self.allows_unreadable || !draft.replaces_anything() {
+        if self.allows_unreadable {
             return Ok(());
         }
 
         // Damage in the live file proves nothing, and is no reason to stop its restore.
-        if let Some(live) = draft.displaced_by(file.inode, &inode.attributes, made)
-            && reading::has_same_content(tx, live, inode).unwrap_or(false)
-        {
+        let is_same = |live| reading::has_same_content(tx, live, inode).unwrap_or(false);
+        let loses_nothing = !draft.replaces_anything()
+            || draft
+                .displaced_by(file.inode, &inode.attributes, made)
+                .is_some_and(is_same);
+        // The report says that such content is still only in the backups.
+        if loses_nothing && inode.attributes.has(Attributes::MISSING) {
             return Ok(());
         }
 
         match tx.pause_for(|| reading::read_through(&self.volume, file, inode))? {
+            Err(error) if error.is_unreadable() && loses_nothing => {
+                draft.note_unreadable();
+                Ok(())
+            }
             Err(error) if error.is_unreadable() || error.errno() == libc::EIO => {
                 let path = access::describe(tx, file.sibling(made.named_as));
                 let reason = format!(
@@ -265,7 +274,7 @@ impl Supplier for Sharer {
         made: Made,
     ) -> Result<()> {
         let inode = tx.inode(file)?;
-        self.require_no_loss(tx, draft, (file, &inode), made)?;
+        self.check_content(tx, draft, (file, &inode), made)?;
 
         let is_missing = inode.attributes.has(Attributes::MISSING);
         if is_missing {

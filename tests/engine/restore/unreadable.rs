@@ -38,12 +38,13 @@ fn a_damaged_file_replaces_only_itself_or_nothing() {
     let (_disk, volume) = with_damage(None);
     put(&volume, ROOT, "other", b"good");
     assert_refused(&volume, "d/f", "other", "d/f");
-    restore_to(&volume, "s", "d/f", "free name").unwrap();
+    let beside_it = restore_to(&volume, "s", "d/f", "free name").unwrap();
+    assert_eq!(beside_it.unreadable, 1);
 
     // The damaged file is the same in both trees, so it does not stand in the way of the others.
     let beside = volume.resolve("d/beside").unwrap().file;
     volume.write(beside, 0, b"new").unwrap();
-    restore(&volume, "s", "d");
+    assert_eq!(restore(&volume, "s", "d").unreadable, 1);
     assert_eq!(content_at(&volume, "d/beside"), b"old");
 
     let directory = volume.resolve("d").unwrap().file;
