@@ -16,6 +16,7 @@ use super::quoting::quote;
 use crate::check::{self, Counts, Finding, Loss, Plan, Report, Severity};
 use crate::counts::count;
 use crate::device::{Access, Device, HostDevice};
+use crate::engine::anchor;
 use crate::size::format_size;
 use crate::{Error, Passphrase, Result};
 
@@ -45,6 +46,9 @@ pub struct Arguments {
     /// Check in full even with -p
     #[arg(short = 'f')]
     force: bool,
+    /// Repair a volume that crashed while it had a standby, and give up what only the standby has
+    #[arg(long)]
+    without_standby: bool,
     /// Read the passphrase from this file
     #[arg(long, value_name = "FILE")]
     passphrase_file: Option<PathBuf>,
@@ -119,7 +123,30 @@ fn finding_lines(findings: &[Finding]) -> Vec<String> {
     lines
 }
 
-fn plan_lines(image: &Path, plan: &Plan) -> Vec<String> {
+/// How to get back from other copies the bytes that a repair would give up.
+fn mending_advice(image: &Path, found: &Report) -> String {
+    let image = quote(image);
+    let scrub = format!("`varvefs scrub {image} --from DUMPS|IMAGE`");
+    let limit = "works only for files that have not been written to, renamed or given another mode";
+
+    let mut first_step = String::new();
+    for finding in &found.findings {
+        match finding {
+            Finding::Truncated { expected_bytes, .. } => {
+                first_step = format!("`varvefs grow {image} {expected_bytes}` and then ");
+            }
+            Finding::Unopenable { .. } | Finding::DamagedCommit { .. } => {
+                return format!(
+                    "a scrub needs a volume that opens, so run {scrub} right after the repair. That {limit}"
+                );
+            }
+            _ => {}
+        }
+    }
+    format!("run {first_step}{scrub} before the repair. After the repair, that {limit}")
+}
+
+fn plan_lines(image: &Path, found: &Report, plan: &Plan) -> Vec<String> {
     let mut lines = Vec::new();
     if plan.losses().is_empty() {
         lines.push("a repair loses nothing".to_owned());
@@ -130,11 +157,9 @@ fn plan_lines(image: &Path, plan: &Plan) -> Vec<String> {
 
     let loses_bytes = |loss: &Loss| matches!(loss, Loss::Bytes { .. });
     if plan.losses().iter().any(loses_bytes) {
+        let advice = mending_advice(image, found);
         lines.push(format!(
-            "a backup or a copy of the image may still have those bytes: run `varvefs scrub {} --from DUMPS|IMAGE` \
-             before the repair. After the repair, that works only for files that have not been written to, renamed \
-             or given another mode",
-            quote(image)
+            "a backup or a copy of the image may still have those bytes: {advice}"
         ));
     }
     lines
@@ -169,6 +194,8 @@ struct Treatment {
     needed_bytes: Option<u64>,
     /// The check that followed the repair, if there was one.
     afterwards: Option<Report>,
+    /// No repair is made, since it would cut the volume off from a standby that may be ahead.
+    awaits_standby: bool,
 }
 
 fn treat(
@@ -206,18 +233,23 @@ fn treat(
                 counts: None,
                 needed_bytes: None,
                 afterwards: None,
+                awaits_standby: false,
             });
         }
     };
-    say(plan_lines(image, &plan))?;
+    say(plan_lines(image, found, &plan))?;
 
     let mut treatment = Treatment {
         losses: plan.losses().to_vec(),
         counts: Some(plan.counts()),
         needed_bytes: plan.needed_bytes(),
         afterwards: None,
+        awaits_standby: !arguments.without_standby && anchor::may_be_behind(&**device),
     };
-    if treatment.needed_bytes.is_none() && is_wanted(arguments, found, &plan) {
+    if !treatment.awaits_standby
+        && treatment.needed_bytes.is_none()
+        && is_wanted(arguments, found, &plan)
+    {
         let bar = Bar::default();
         if let Err(error) = plan.apply(&|stage, done, total| bar.show(stage, done, total)) {
             let reason = format!(
@@ -245,6 +277,16 @@ fn verdict(program: &str, image: &Path, found: &Report, treatment: &Treatment) -
     let problems = count(found.findings.len(), "problem");
     let image = quote(image);
     let extract = format!("varvefs extract {image} FOLDER");
+
+    if treatment.awaits_standby {
+        let advice = format!(
+            "{problems}; nothing was changed, since the volume crashed while it had a standby, which may hold newer \
+             data and mend this damage. Run `varvefs mount --standby COMMAND {image} DIR` and `varvefs scrub DIR` \
+             first. If it does not mount, check the standby, which you can promote. To repair this image and give \
+             up what only the standby has, run `{program} -y --without-standby {image}`"
+        );
+        return (UNREPAIRED, advice);
+    }
 
     match (&treatment.afterwards, treatment.needed_bytes) {
         (Some(afterwards), _) if afterwards.findings.is_empty() => {
@@ -309,6 +351,7 @@ fn run(arguments: &Arguments, program: &str) -> Outcome<u8> {
             counts: None,
             needed_bytes: None,
             afterwards: None,
+            awaits_standby: false,
         }
     } else {
         treat(arguments, &device, passphrase.as_ref(), &found)?
