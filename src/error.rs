@@ -73,11 +73,11 @@ pub enum Error {
     #[error("the volume stopped after an earlier failure; see the log, then mount it again")]
     Stopped,
     /// Neither end holds a superblock.
-    #[error("not a varvefs volume; make one with mkfs-varvefs")]
+    #[error("not a varvefs volume; check the path")]
     NotAVolume,
     /// The image is shorter than its volume.
     #[error(
-        "the image is truncated: it has {actual_bytes} of {expected_bytes} bytes; copy it again, or salvage it with fsck-varvefs -y"
+        "the image is truncated: it has {actual_bytes} of {expected_bytes} bytes; copy it again. If you cannot, run varvefs grow on it with the size {expected_bytes}, and then varvefs scrub, which mends from the backups"
     )]
     Truncated {
         /// The size of the volume.

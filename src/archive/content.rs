@@ -421,9 +421,13 @@ impl<'a> Copier<'a> {
         let Ok(path) = self.archive.path_for_messages(file.inode) else {
             return Err(error);
         };
+        let cause = match error {
+            Error::Damaged(damage) => damage.to_string(),
+            error => error.to_string(),
+        };
         let reason = format!(
-            "{path:?} cannot be read; before any repair, try varvefs scrub --from with a backup or a copy of the \
-             image, or else restore or delete it first: {error}"
+            "{path:?} cannot be read: {cause}. Run varvefs scrub, or varvefs scrub --from with a backup or a copy of \
+             the image. If that cannot mend it, unmount the volume and save the rest with varvefs extract"
         );
         Err(Error::refused(libc::EIO, reason))
     }

@@ -286,7 +286,7 @@ impl Volume {
                 && traps::get(tx, &live)? == Some(*trap)
             {
                 traps::note_damaged(tx, inode, *trap);
-                health::note_damaged_dump(tx, file);
+                health::note_damaged_file(tx, file);
             }
             Ok(())
         })?;

@@ -12,7 +12,7 @@ mod namespace;
 use std::sync::Arc;
 
 pub use crate::engine::{
-    Counts, Draft, Finding, Invariant, Loss, Plan, Progress, Report, ScrubReport, Severity,
+    Counts, Draft, Finding, Invariant, Loss, Plan, Progress, Remedy, Report, ScrubReport, Severity,
     StandbyScrub, check_quickly, find_superblock,
 };
 pub use last_resort::{Salvage, salvage};

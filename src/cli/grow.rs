@@ -42,7 +42,10 @@ fn grow_image(image: &Path, size_bytes: u64) -> Result<()> {
             .extend(grown.geometry.volume_bytes)
             .map_err(Error::device("extend the image"))?;
         device.flush().map_err(Error::device("flush the image"))?;
-        log::warn!("the image had been truncated, so it may have lost files; run fsck-varvefs");
+        log::warn!(
+            "the image had been truncated, so it may have lost files; run varvefs scrub, with --from \
+             if you have a backup or a copy of the image, and only then fsck-varvefs"
+        );
     }
     Ok(())
 }

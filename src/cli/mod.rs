@@ -40,6 +40,7 @@ mod thresholds;
 mod times;
 mod tune;
 mod unmounting;
+mod unopenable;
 mod watching;
 
 use std::process::ExitCode;

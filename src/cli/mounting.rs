@@ -10,7 +10,7 @@ use rustix::mount::MountFlags;
 use super::arguments::Mount;
 use super::output::{About, Outcome, escape};
 use super::remounting::{self, Origin};
-use super::{daemonizing, logging, passphrase, systemd};
+use super::{daemonizing, logging, passphrase, systemd, unopenable};
 use crate::device::{Access, MountedDevice, is_write_protected};
 use crate::fuse::{MountOptions, Mounted};
 use crate::{Error, FormatOptions, Volume, standby};
@@ -155,9 +155,12 @@ fn start(arguments: &Mount, directory: &Path, options: &MountOptions) -> Outcome
     };
     let device = Arc::new(MountedDevice::open(&absolute, access).about(image)?);
 
+    let explain = |error| unopenable::explain(image, error);
     let (volume, link) = match &options.standby_command {
         None => (
-            Volume::open_device(device.clone(), &options.volume).about(image)?,
+            Volume::open_device(device.clone(), &options.volume)
+                .map_err(explain)
+                .about(image)?,
             None,
         ),
         Some(command) => {
@@ -167,6 +170,7 @@ fn start(arguments: &Mount, directory: &Path, options: &MountOptions) -> Outcome
                 standby::shell(command.clone()),
                 options.standby,
             )
+            .map_err(explain)
             .about(image)?;
             link.await_caught_up(Some(FIRST_CATCH_UP));
             (volume, Some(link))

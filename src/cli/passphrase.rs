@@ -11,7 +11,7 @@ use std::sync::OnceLock;
 use self::prompt::Terminal;
 pub use self::source::Source;
 use super::output::escape;
-use super::systemd;
+use super::{systemd, unopenable};
 use crate::device::{Access, HostDevice};
 use crate::engine::anchor;
 use crate::format::{Cipher, Superblock};
@@ -229,5 +229,5 @@ pub fn open(image: &Path, options: &Options) -> Result<Volume> {
         passphrase: for_image(image)?,
         ..options.clone()
     };
-    Volume::open(image, &options)
+    Volume::open(image, &options).map_err(|error| unopenable::explain(image, error))
 }

@@ -1,6 +1,7 @@
 //! `varvefs status`: a volume's health and state for people, for cron and for Prometheus.
 
 mod backups;
+mod damage;
 mod dumps;
 mod facts;
 mod limits;

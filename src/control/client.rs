@@ -69,10 +69,13 @@ impl Client {
                 let reason = "its daemon is gone; mount the volume again";
                 return Err(Error::refused(libc::ENOTCONN, reason));
             }
-            opened => opened.map_err(Error::device("open it"))?,
+            opened => opened.map_err(|error| not_opened(directory, error))?,
         };
 
-        let device = file.metadata().map_err(Error::device("open it"))?.dev();
+        let device = file
+            .metadata()
+            .map_err(|error| not_opened(directory, error))?
+            .dev();
         if table::mounts().iter().all(|mount| mount.device != device) {
             return Err(Error::invalid("it is not on a mounted varvefs volume"));
         }
@@ -211,4 +214,16 @@ fn follow<T: DeserializeOwned>(command: &dyn Started, listener: &mut dyn Listene
             command.cancel()?;
         }
     }
+}
+
+/// Commands reach the daemon through a directory, so none can if the root is damaged.
+fn not_opened(directory: &Path, error: std::io::Error) -> Error {
+    if error.raw_os_error() != Some(libc::EIO) || table::mount_at(directory).is_none() {
+        return Error::device("open it")(error);
+    }
+    Error::refused(
+        libc::EIO,
+        "the volume's root directory cannot be read; unmount it with varvefs umount, and give this \
+         command the image instead",
+    )
 }

@@ -33,6 +33,8 @@ pub struct Healing {
     pub given_up: FxHashSet<BlockId>,
     /// The first block of each page of the label table that has no whole copy.
     pub unlabelled: Vec<BlockId>,
+    /// Whether some block could not be written again for want of space.
+    pub has_lacked_room: bool,
 }
 
 impl Healing {
@@ -229,7 +231,10 @@ impl Healer<'_> {
         match rewritten {
             Ok(()) => self.healing.healed_blocks += 1,
             Err(Error::Stopped) => return Err(Error::Stopped),
-            Err(_) => self.healing.damaged_blocks += 1,
+            Err(error) => {
+                self.healing.damaged_blocks += 1;
+                self.healing.has_lacked_room |= matches!(error, Error::NoSpace);
+            }
         }
         Ok(())
     }

@@ -15,7 +15,7 @@ use crate::counts::count;
 use crate::format::{Attributes, BlockId, DamageMark, DamagedBlock, HealthRecord};
 
 /// These bound the size of the record.
-const MAX_MARKS: usize = 128;
+pub(crate) const MAX_MARKS: usize = 128;
 const MAX_MARKS_PER_FILE: usize = 4;
 const MAX_STRETCHES: usize = 256;
 /// So many blocks are read to find one that is still lost. Beyond that, only a scrub can tell.
@@ -91,14 +91,15 @@ pub(super) fn note_unreadable(volume: &Volume, file: FileId, index: u64) -> Resu
     })
 }
 
-/// Notes that some bytes of a missing file are damaged in its dump.
-pub(crate) fn note_damaged_dump(tx: &Reader<'_>, file: FileId) {
+/// Notes a file that cannot be read though no block of it is damaged: it is missing and its dump is
+/// damaged, or a repair has guessed it.
+pub(crate) fn note_damaged_file(tx: &Reader<'_>, file: FileId) {
     let mark = mark(tx, file, None);
     incidents(tx).with_news(|news| add_mark(&mut news.marks, mark));
 }
 
 /// Whether a mark is about a file whose bytes are in a dump, which no scrub reads.
-fn is_of_missing_file(tx: &Reader<'_>, mark: &DamageMark) -> bool {
+pub(crate) fn is_of_missing_file(tx: &Reader<'_>, mark: &DamageMark) -> bool {
     let inode = tx.inode(file_of(mark));
     mark.block.is_none() && inode.is_ok_and(|inode| inode.attributes.has(Attributes::MISSING))
 }
@@ -284,20 +285,26 @@ pub(super) fn record_scrub(
     })
 }
 
-/// Records the blocks that a repair has given up, and the files that have them.
+/// Records the blocks that a repair has given up, and the files that it has left unreadable.
 pub(super) fn record_repair(
     volume: &Volume,
     lost: BTreeSet<BlockId>,
     marks: Vec<DamageMark>,
 ) -> Result<()> {
     volume.read_with(|tx| {
-        incidents(tx).with_news(|news| {
-            news.lost.extend(lost);
-            news.marks.extend(marks);
-        });
+        incidents(tx).with_news(|news| news.lost.extend(lost));
         Ok(())
     })?;
-    volume.record_health()
+
+    update(volume, |tx, record| {
+        // The repair has rebuilt the metadata that earlier marks were about.
+        record
+            .marks
+            .retain(|mark| mark.block.is_some() || is_of_missing_file(tx, mark));
+        for mark in marks {
+            add_mark(&mut record.marks, mark);
+        }
+    })
 }
 
 impl Volume {

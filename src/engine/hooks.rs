@@ -52,6 +52,11 @@ pub(crate) trait Hooks: Sync {
         Vec::new()
     }
 
+    /// Names each of those copies that cannot be reached now, with the cause. It contacts them.
+    fn unreachable_donors(&self, _volume: &Volume) -> Result<Vec<String>> {
+        Ok(Vec::new())
+    }
+
     /// Closes a volume whose last clone has been dropped.
     fn close(&self, volume: Volume) -> Result<()> {
         volume.close_now()

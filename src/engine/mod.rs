@@ -75,10 +75,10 @@ pub(crate) use self::reserving::describe_unreserved;
 pub use blocks::{ReadPlan, recycle};
 pub use caller::Caller;
 pub use check::{
-    Counts, Draft, Finding, Invariant, Loss, Plan, Progress, Report, ScrubReport, Severity,
+    Counts, Draft, Finding, Invariant, Loss, Plan, Progress, Remedy, Report, ScrubReport, Severity,
     StandbyScrub, check_quickly, find_superblock,
 };
-pub(crate) use check::{MAX_ROUNDS, Names, Notes, is_sound};
+pub(crate) use check::{LastScrub, MAX_ROUNDS, Names, Notes, has_a_run, is_sound};
 pub(crate) use check::{check, scrub};
 pub use checkpoint_view::CheckpointView;
 pub use cleaner::Policy;

@@ -1,6 +1,7 @@
 //! The handle of an open volume: opening it, running operations on it, and making them durable.
 
 use std::any::Any;
+use std::io::ErrorKind;
 use std::sync::Arc;
 
 use super::caller::Actor;
@@ -77,6 +78,15 @@ impl Volume {
         }
         let store = match recovered.resume() {
             Err(Error::NoSpace) => return Self::open_cramped(device, options, hooks),
+            // A sparse copy of an image lacks the pages that were set aside for checkpoints.
+            Err(Error::Device { source, .. })
+                if matches!(
+                    source.kind(),
+                    ErrorKind::StorageFull | ErrorKind::QuotaExceeded
+                ) =>
+            {
+                return Self::open_cramped(device, options, hooks);
+            }
             resumed => resumed?,
         };
         let volume = Self::over(store, options, hooks)?;

@@ -41,6 +41,7 @@ impl engine::Hooks for Features {
         extensions.insert(Occupancy::default());
         extensions.insert(TooLarge::default());
         extensions.insert(DamagedDumps::default());
+        extensions.insert(engine::LastScrub::default());
         extensions.insert::<&'static dyn fs::Hooks>(&Self);
         extensions.insert::<&'static dyn records::Hooks>(&Self);
         Ok(extensions)
@@ -81,6 +82,11 @@ impl engine::Hooks for Features {
 
     fn donors(&self, volume: &Volume) -> Vec<Box<dyn engine::Donor>> {
         BackupDonor::all_known(volume)
+    }
+
+    fn unreachable_donors(&self, volume: &Volume) -> Result<Vec<String>> {
+        let (_, out_of_reach) = volume.archive().places_at_hand()?;
+        Ok(out_of_reach)
     }
 
     fn close(&self, volume: Volume) -> Result<()> {

@@ -37,17 +37,27 @@ fn follow_advice(scratch: &Scratch, target: &str) {
     scratch.sh(&format!("cd /; {command}"));
 }
 
+/// Damages every copy of `bytes` in the image.
+fn destroy(scratch: &Scratch, bytes: &[u8]) {
+    let mut image = std::fs::read(scratch.path("v.img")).unwrap();
+    for offset in Vec::from_iter(memchr::memmem::find_iter(&image, bytes)) {
+        image[offset] = b'X';
+    }
+    std::fs::write(scratch.path("v.img"), image).unwrap();
+}
+
+/// Damages both copies of each block of inodes in which one has this time.
+fn destroy_inodes(scratch: &Scratch, seconds: i64) {
+    destroy(scratch, postcard::to_slice(&seconds, &mut [0; 10]).unwrap());
+}
+
 /// Runs `script` on a volume without parity, destroys every copy of `marker`, and mounts it again.
 fn with_damage(script: &str) -> Scratch {
     let scratch = Scratch::new();
     scratch.sh(&format!(
         "mkfs-varvefs --size 32M --parity off v.img; varvefs mount v.img m; {script}; varvefs umount m"
     ));
-    let mut image = std::fs::read(scratch.path("v.img")).unwrap();
-    for offset in Vec::from_iter(memchr::memmem::find_iter(&image, b"marker")) {
-        image[offset] = b'X';
-    }
-    std::fs::write(scratch.path("v.img"), image).unwrap();
+    destroy(&scratch, b"marker");
     scratch.sh("varvefs mount -o log=log v.img m");
     scratch
 }
@@ -82,7 +92,9 @@ fn damage_counts_until_no_file_and_no_snapshot_has_it() {
 #[test]
 fn damage_counts_for_more_files_than_are_listed_and_ends_with_an_overwrite() {
     let scratch = with_damage("for n in {1..140}; do echo marker > m/$n; done");
-    scratch.sh("! cat m/{1..140} 2> /dev/null; rm m/{1..139}");
+    scratch.sh("! cat m/{1..140} 2> /dev/null");
+    assert_health(&scratch, "m", 4, "at least 128 files cannot be read");
+    scratch.sh("rm m/{1..139}");
     assert_health(&scratch, "m", 4, "cannot be read");
 
     scratch.sh("dd if=/dev/zero of=m/140 bs=4K count=1 conv=notrunc,fsync status=none");
@@ -94,6 +106,68 @@ fn a_directory_that_cannot_be_listed_is_damage() {
     let scratch = with_damage("mkdir m/d; touch m/d/marker");
     scratch.sh("! ls m/d");
     assert_health(&scratch, "m", 4, "cannot be read");
+
+    scratch.sh("! varvefs scrub m");
+    assert_health(&scratch, "m", 4, "the directory /d cannot be read");
+    assert_health(&scratch, "m", 4, "; varvefs fsck -y");
+    scratch.sh("varvefs umount m; fsck-varvefs -y v.img || test $? = 1");
+    assert_health(&scratch, "v.img", 0, "good");
+}
+
+#[test]
+fn a_restore_of_a_damaged_file_fails_and_a_failed_scrub_is_not_advised_again() {
+    let scratch = with_damage("echo marker > m/f; varvefs snapshot create m s");
+    scratch.refused("varvefs scrub m", "could not be mended");
+    assert_health(
+        &scratch,
+        "m",
+        4,
+        "1 file, and 1 in snapshots, cannot be read",
+    );
+    assert_health(&scratch, "m", 4, "A scrub could not mend that");
+
+    for destination in ["", "--to m/g"] {
+        let restore = format!("varvefs restore m/f --snapshot s {destination}");
+        scratch.refused(&restore, "1 file cannot be read in full");
+    }
+}
+
+#[test]
+fn a_file_that_a_repair_has_guessed_in_a_snapshot_is_damage() {
+    let scratch = Scratch::new();
+    scratch.sh(
+        "mkfs-varvefs --size 32M --parity off v.img; varvefs mount v.img m
+        mkdir m/d; touch m/d/{1..60}; echo content > m/f; touch -d @1801675106 m/f
+        varvefs snapshot create m s; varvefs umount m",
+    );
+    destroy_inodes(&scratch, 1_801_675_106);
+
+    scratch.sh("fsck-varvefs -y v.img || test $? = 1; varvefs mount -o log=log v.img m");
+    assert_health(&scratch, "m", 4, "/.varve/snapshots/s/f cannot be read");
+    scratch.refused("varvefs scrub m", "a repair has given up");
+    scratch.refused("cat m/.varve/snapshots/s/f", "Input/output error");
+    wait_until("the log has the read", || {
+        scratch
+            .sh("cat log")
+            .contains("a snapshot cannot be changed")
+    });
+
+    scratch.sh("varvefs snapshot delete m s --yes; varvefs scrub m");
+    await_good(&scratch);
+}
+
+#[test]
+fn a_damaged_root_sends_commands_to_the_image() {
+    let scratch = Scratch::new();
+    scratch.sh(
+        "mkfs-varvefs --size 32M --parity off v.img; varvefs mount v.img m
+        touch -d @1801675106 m; varvefs umount m",
+    );
+    destroy_inodes(&scratch, 1_801_675_106);
+    scratch.sh("varvefs mount v.img m");
+    for command in ["varvefs status m", "varvefs scrub m"] {
+        scratch.refused(command, "give this command the image");
+    }
 }
 
 #[test]

@@ -151,6 +151,10 @@ fn a_backup_mends_as_a_read_does_or_else_points_to_scrub() {
     let scratch = with_hole();
     scratch.sh("mv dumps away; varvefs mount v.img m");
     scratch.refused("varvefs backup m other --full", "varvefs scrub --from");
+    scratch.refused(
+        "varvefs backup m other --full",
+        "the rest with varvefs extract",
+    );
 
     scratch.sh("mv away dumps; varvefs backup m dumps --full");
     scratch.sh("rm dumps/00000001.dump; mv dumps away; cmp copy m/f");
@@ -223,16 +227,98 @@ fn an_offloaded_file_is_read_around_a_hole_in_its_dump_and_status_names_it() {
     );
 
     scratch.remount();
-    let status = scratch.sh("varvefs scrub m; varvefs status m");
+    scratch.refused("varvefs scrub m", "only in a dump that is damaged");
+    let status = scratch.sh("varvefs status m");
     assert!(
         status.contains("damaged file") && !status.contains("none found"),
         "{status}"
     );
+    assert!(status.contains("run: varvefs verify"), "{status}");
 
     scratch.sh("cp whole dumps/00000001.dump; cmp copy m/f");
     let status = scratch.sh("varvefs scrub m; varvefs status m");
     assert!(status.contains("none found"), "{status}");
     scratch.finish();
+}
+
+#[test]
+fn a_backup_that_is_away_is_named_before_anything_is_given_up() {
+    let scratch = with_hole();
+    scratch.sh("mv dumps away; varvefs mount v.img m");
+    let scrubbed = complaint(&scratch, "varvefs scrub m");
+    for text in [scrubbed, scratch.sh("varvefs status m")] {
+        let (before, _) = text.split_once("connect it and scrub again").expect(&text);
+        assert!(
+            before.contains("/dumps") && !before.contains("or delete"),
+            "{text}"
+        );
+    }
+
+    let status = scratch.sh("mv away dumps; varvefs status m");
+    assert!(status.contains("Scrub the volume"), "{status}");
+    scratch.sh("varvefs scrub m; varvefs status --check m; cmp copy m/f");
+}
+
+#[test]
+fn a_truncated_image_is_mended_by_the_commands_that_are_advised() {
+    let scratch = with_hole();
+    scratch.sh("cp good.img v.img; truncate -s 6M v.img");
+    scratch.refused(
+        "varvefs scrub v.img",
+        "varvefs grow on it with the size 33554432",
+    );
+    let checked = complaint(&scratch, "fsck-varvefs -n v.img");
+    assert!(
+        checked.contains("`varvefs grow v.img 33554432` and then `varvefs scrub"),
+        "{checked}"
+    );
+    scratch.sh(
+        "varvefs grow v.img 33554432; varvefs scrub v.img; varvefs mount v.img m; cmp copy m/f",
+    );
+}
+
+#[test]
+fn an_image_that_does_not_open_is_sent_neither_to_mkfs_nor_to_scrub() {
+    let scratch = Scratch::mounted("32M");
+    scratch.sh(&format!("{WRITE_FILE}; varvefs umount m"));
+    // An anchor has 16 pages. The first is the superblock, and the next two are checkpoints.
+    for (image, page, cause) in [
+        ("a.img", 0, "keep the image"),
+        ("b.img", 1, "cannot be opened"),
+    ] {
+        scratch.sh(&format!(
+            "cp v.img {image}; for anchor in 0 8176; do
+                 dd if=/dev/zero of={image} bs=4K seek=$((anchor + {page})) count=2 conv=notrunc status=none
+             done"
+        ));
+        for command in ["status IMAGE", "scrub IMAGE", "mount IMAGE m"] {
+            let text = complaint(
+                &scratch,
+                &format!("varvefs {}", command.replace("IMAGE", image)),
+            );
+            assert!(text.contains(cause) && text.contains("fsck"), "{text}");
+            assert!(!text.contains("mkfs") && !text.contains("scrub"), "{text}");
+        }
+    }
+}
+
+#[test]
+fn fsck_leaves_a_volume_to_its_standby_after_a_crash() {
+    let scratch = Scratch::new();
+    scratch.sh("varvefs mount --create 32M --standby 'varvefs standby s.img' v.img m");
+    await_state(&scratch, "caught-up");
+    scratch.sh(&format!(
+        "{WRITE_FILE}; varvefs snapshot create m s; cp v.img crashed.img; varvefs umount m"
+    ));
+    punch_hole(&scratch, "crashed.img");
+
+    scratch.sh("cp crashed.img before.img");
+    let refused = complaint(&scratch, "fsck-varvefs -y crashed.img");
+    assert!(refused.contains("mount --standby"), "{refused}");
+    scratch.sh("cmp crashed.img before.img");
+
+    let repair = scratch.try_sh("fsck-varvefs -y --without-standby crashed.img");
+    assert_eq!(repair.status.code(), Some(1), "{repair:?}");
 }
 
 const HIT_DUMP: &str =

@@ -3,13 +3,13 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use crate::cli::output::{About, Outcome};
 use crate::cli::quoting::quote;
 use crate::cli::target::Target;
 use crate::control::Client;
-use crate::control::commands::health::{Examine, ReachDumps};
+use crate::control::commands::health::{Examine, ReachBackups, ReachDumps};
 use crate::control::commands::volume::ShowStatus;
 use crate::control::table::{self, MountEntry};
 use crate::counts::count;
@@ -35,6 +35,8 @@ pub struct Facts {
     /// The places that the caller may not see, without their names and locations.
     pub hidden_places: Vec<PlaceStatus>,
     pub reach: Reach,
+    /// Whether the known backups can be asked for damaged blocks. They are tried only if there are any.
+    pub backups_reach: Reach,
     /// The free space of the host, if that is less than a sparse image may still take.
     pub host_free_bytes: Option<u64>,
     pub image: PathBuf,
@@ -102,6 +104,22 @@ fn reach(path: &Path, status: &Status, patience: Duration) -> Outcome<Reach> {
     })
 }
 
+fn backups_reach(path: &Path, condition: Option<&Condition>, patience: Duration) -> Reach {
+    if !condition.is_some_and(|own| own.damaged_files > 0 || own.has_unnamed_damage) {
+        return Reach::Within;
+    }
+
+    match within(patience, path, |path| Target(path).call(ReachBackups)) {
+        Some(Ok(mut reasons)) if !reasons.is_empty() => {
+            reasons.dedup();
+            Reach::OutOf(reasons.join("; "))
+        }
+        // The status must tell of the damage even if that keeps this question from being answered.
+        Some(_) => Reach::Within,
+        None => Reach::NoAnswer,
+    }
+}
+
 /// Fails for a directory inside a volume. It may be the mount point of another that is not mounted.
 fn require_mount_point(directory: &Path) -> crate::Result<()> {
     Client::connect(directory)?;
@@ -151,7 +169,10 @@ impl Facts {
             let found = target.call(Examine)?;
             (found.status, Some(found.condition), found.hidden_places)
         };
+        let started = Instant::now();
         let reach = reach(path, &status, patience_with_places)?;
+        let patience_left = patience_with_places.saturating_sub(started.elapsed());
+        let backups_reach = backups_reach(path, condition.as_ref(), patience_left);
 
         let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
         let (image, mount_point) = if is_image(path) {
@@ -167,6 +188,7 @@ impl Facts {
             condition,
             hidden_places,
             reach,
+            backups_reach,
             host_free_bytes: host_free_bytes(&image),
             image,
             mount_point,

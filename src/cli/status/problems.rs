@@ -1,14 +1,13 @@
 //! Finds what is wrong with a volume. Whatever is known to make a later read or write fail is a
 //! problem, and each problem ends when its cause does.
 
-use super::backups;
 use super::facts::{Facts, Reach};
 use super::limits::Limits;
 use super::verdict::{Kind, Problem, Verdict};
+use super::{backups, damage};
 use crate::StandbyState;
-use crate::cli::output::{escape, printable};
+use crate::cli::output::printable;
 use crate::cli::quoting::quote;
-use crate::counts::count;
 use crate::device::{Mishap, Trouble};
 use crate::size::{Amount, format_size};
 use crate::volume::condition::Condition;
@@ -25,7 +24,7 @@ pub fn judge(facts: &Facts, limits: &Limits) -> Verdict {
         problems.push(image_trouble(facts, trouble));
     }
     problems.extend(stop(facts));
-    problems.extend(damage(facts, &condition));
+    problems.extend(damage::problem(facts, &condition));
     problems.extend(dumps_out_of_reach(facts));
     problems.extend(low_space(facts, &condition, limits));
     problems.extend(other_space(facts));
@@ -63,7 +62,7 @@ fn remount(facts: &Facts) -> String {
 }
 
 /// The command that makes the volume half as large again, or as much larger as it lacks.
-fn grow(facts: &Facts, lacking_bytes: u64) -> String {
+pub fn grow(facts: &Facts, lacking_bytes: u64) -> String {
     let volume_bytes = facts.status.volume_bytes;
     // Not all that is added can be used for files.
     let added_bytes = lacking_bytes.saturating_mul(2).max(volume_bytes / 2);
@@ -109,40 +108,6 @@ fn stop(facts: &Facts) -> Option<Problem> {
     let message = "the volume has stopped after a failure, and takes no changes";
     let lead = "Remove the cause that its log names, and mount it again with its options";
     Some(Problem::new(Kind::Damage, message, lead, remount(facts)))
-}
-
-fn damage(facts: &Facts, condition: &Condition) -> Option<Problem> {
-    let status = &facts.status;
-    let standby = status.standby.as_ref();
-
-    let message = if condition.damaged_files > 0 {
-        let files = count(condition.damaged_files, "file");
-        match status.health.damaged_files.first() {
-            None => format!("{files} cannot be read in full"),
-            Some(path) if condition.damaged_files == 1 => {
-                format!("the file {} cannot be read in full", escape(path))
-            }
-            Some(path) => format!("{files} cannot be read in full, such as {}", escape(path)),
-        }
-    } else if condition.has_unnamed_damage || status.only_in_dumps.incomplete {
-        "some data in the volume or its snapshots cannot be read".to_owned()
-    } else if standby.is_some_and(|standby| standby.warning.is_some()) {
-        "damage was found while the standby was catching up".to_owned()
-    } else {
-        return None;
-    };
-
-    // A read-only mount mends nothing, and a standby's image is mended through its primary.
-    let scrub = if status.is_standby {
-        "varvefs scrub DIR_OF_THE_PRIMARY".to_owned()
-    } else if facts.mount_point.is_some() && status.read_only {
-        let image = quote(&facts.image);
-        format!("varvefs umount {}; varvefs scrub {image}", facts.target())
-    } else {
-        format!("varvefs scrub {}", facts.target())
-    };
-    let lead = "Scrub the volume, and restore or delete what that cannot mend";
-    Some(Problem::new(Kind::Damage, message, lead, scrub))
 }
 
 fn dumps_out_of_reach(facts: &Facts) -> Option<Problem> {

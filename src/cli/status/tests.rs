@@ -44,6 +44,7 @@ fn healthy() -> Facts {
         condition: Some(Condition::default()),
         hidden_places: Vec::new(),
         reach: Reach::Within,
+        backups_reach: Reach::Within,
         host_free_bytes: None,
         image: "/v.img".into(),
         mount_point: Some("/m".into()),
@@ -290,5 +291,31 @@ fn a_label_stays_in_its_quotes_and_no_series_comes_twice() {
     for line in &metrics {
         let (series, _) = line.rsplit_once(' ').unwrap();
         assert!(seen.insert(series), "{line}");
+    }
+}
+
+#[test]
+fn damage_on_a_full_host_calls_for_space_and_not_for_deleting() {
+    for (remedy, cause) in [
+        (
+            Some(crate::check::Remedy::FreeHost),
+            "a backup or another copy has",
+        ),
+        (None, "cannot be read"),
+    ] {
+        let mut facts = healthy();
+        facts.host_free_bytes = Some(0);
+        facts.condition = Some(Condition {
+            has_unnamed_damage: true,
+            remedy,
+            ..Condition::default()
+        });
+        let summary = judge(&facts, &Limits::default()).summary;
+        let advice = "Delete nothing in the volume. Free space on the disk under the image, and then \
+                      run: varvefs scrub /m";
+        assert!(
+            summary.contains(cause) && summary.ends_with(advice),
+            "{summary}"
+        );
     }
 }

@@ -96,3 +96,28 @@ impl Command for ReachDumps {
         Ok(reason.map(|_| String::new()))
     }
 }
+
+/// Names each known backup that cannot be reached, with the cause. Those words are empty for a
+/// caller who may not see the places.
+#[derive(Debug, Clone, Copy)]
+pub struct ReachBackups;
+
+impl Command for ReachBackups {
+    type Reply = Vec<String>;
+
+    fn rules(&self) -> Rules {
+        RULES
+    }
+
+    fn into_request(self) -> Request {
+        Request::ReachBackups
+    }
+
+    fn run(self, context: &Context<'_>) -> Result<Self::Reply> {
+        let (_, mut out_of_reach) = context.volume.archive().places_at_hand()?;
+        if !context.is_administrator()? {
+            out_of_reach.iter_mut().for_each(String::clear);
+        }
+        Ok(out_of_reach)
+    }
+}

@@ -21,9 +21,18 @@ const MAX_RANGES: usize = 1000;
 /// A file, and its damaged bytes or `None` for its metadata.
 type Found = (FileId, Option<Range<u64>>);
 
+/// How much of each file a search reads.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Depth {
+    /// Enough to find the files that a repair has guessed, which have no damaged block.
+    Inodes,
+    AllMetadata,
+}
+
 /// A search that goes a block of inodes at a time, so that a mounted volume stays in use.
 pub(super) struct Search<'a> {
     unreadable: &'a FxHashSet<BlockId>,
+    pub depth: Depth,
     /// Nodes with nothing damaged under them, which other trees share.
     sound: FxHashSet<BlockId>,
     /// Nodes with nothing readable under them.
@@ -51,6 +60,7 @@ impl<'a> Search<'a> {
         trees.push(None);
         Self {
             unreadable,
+            depth: Depth::AllMetadata,
             sound: FxHashSet::default(),
             all_lost: FxHashSet::default(),
             trees,
@@ -139,9 +149,11 @@ impl<'a> Search<'a> {
     }
 
     fn inode(&mut self, blocks: &mut Blocks, number: InodeNumber, inode: &Inode) {
-        if inode.attributes.has(Attributes::GUESSED)
-            || index::scan(blocks, inode.index, Key::ALL, |_| None::<()>).is_err()
-        {
+        let is_guessed = inode.attributes.has(Attributes::GUESSED);
+        if self.depth == Depth::Inodes && !is_guessed {
+            return;
+        }
+        if is_guessed || index::scan(blocks, inode.index, Key::ALL, |_| None::<()>).is_err() {
             self.found.push((number, None));
         }
 

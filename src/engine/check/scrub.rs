@@ -7,18 +7,22 @@ use std::ops::Range;
 use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 
-use super::losses::Search;
+use super::losses::{Depth, Search};
+use super::remedy::{LastScrub, Remedy};
 use super::standby::{StandbyScrub, StandbyScrubber};
 use super::{Loss, Progress};
 use crate::engine::blocks::{Blocks, Item};
 use crate::engine::healing::{self, Healing};
 use crate::engine::log::{PageKey, SegmentImage};
-use crate::engine::{Donor, Mender, Reader, health, refreshing, spreading};
-use crate::format::{BLOCK_BYTES, BlockId, DamageMark, Entry, Location, SegmentNumber};
+use crate::engine::mending::Unwritten;
+use crate::engine::{Donor, Mender, Reader, health, paths, refreshing, spreading};
+use crate::format::{BLOCK_BYTES, BlockId, DamageMark, Entry, Kind, Location, SegmentNumber};
 use crate::{Error, FileId, Result, Volume};
 
 /// How many entries of a summary are looked up in one hold of the volume's lock.
 const ENTRIES_PER_STEP: usize = 256;
+/// If a write finds no room while the volume has more than this free, the host is full.
+const AMPLE_BYTES: u64 = 4 << 20;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct ScrubReport {
@@ -46,6 +50,21 @@ pub struct ScrubReport {
     /// The volume only reads, so nothing could be healed or fetched.
     #[serde(default)]
     pub read_only: bool,
+    /// Those of the damaged blocks that another copy has, and that could not be written back.
+    #[serde(default)]
+    pub unwritten_blocks: u64,
+    /// If damage is left, each known backup that could not be reached, with the cause.
+    #[serde(default)]
+    pub unreachable_backups: Vec<String>,
+    /// The missing files whose dump a read has found damaged. A scrub reads no dump.
+    #[serde(default)]
+    pub damaged_in_dumps: Vec<String>,
+    /// Whether some metadata has no whole copy, so that its files wait for a repair.
+    #[serde(default)]
+    pub needs_repair: bool,
+    /// What to do next, if damage is left.
+    #[serde(default)]
+    pub remedy: Option<Remedy>,
 }
 
 /// The segments in which a scrub has found something.
@@ -100,6 +119,8 @@ pub(crate) fn scrub(
     if mender.has_donors() && !report.read_only {
         report.fetched_blocks = fetch(volume, &mender, &mut healing, progress)?;
     }
+    let unwritten = mender.into_unwritten();
+    report.unwritten_blocks = unwritten.ids.len() as u64;
     report.healed_blocks = healing.healed_blocks + report.fetched_blocks;
     report.damaged_blocks = healing.damaged_blocks;
     report.given_up_blocks = healing.given_up.len() as u64;
@@ -114,12 +135,26 @@ pub(crate) fn scrub(
     }
     report.standby = standby.finish();
 
-    let mut damaged = Damaged::default();
-    if healing.damaged_blocks > 0 || !healing.given_up.is_empty() {
-        damaged = find_damaged(volume, is_hidden, &healing.unreadable)?;
-    }
+    let depth = if healing.damaged_blocks > 0 || !healing.given_up.is_empty() {
+        Depth::AllMetadata
+    } else {
+        Depth::Inodes
+    };
+    // A read gets from the other copy what could not be written back.
+    let unreadable = &healing.unreadable - &unwritten.ids;
+    let damaged = find_damaged(volume, is_hidden, &unreadable, depth)?;
     let marks = mark(volume, &damaged)?;
     report.losses = damaged.losses;
+    report.damaged_in_dumps = volume.read_with(|tx| Ok(damaged_in_dumps(tx, is_hidden)))?;
+
+    if report.damaged_blocks > 0 || !report.losses.is_empty() {
+        match volume.engine().hooks.unreachable_donors(volume) {
+            Ok(names) => report.unreachable_backups = names,
+            Err(error) => log::warn!("cannot tell whether the backups can be reached: {error}"),
+        }
+    }
+    report.needs_repair = volume.read_with(|tx| Ok(has_lost_metadata(tx, &healing)))?;
+    report.remedy = choose_remedy(volume, &report, &healing, &unwritten)?;
 
     if let Err(error) = spreading::run(volume, &|| true) {
         log::warn!("cannot move the two copies of all metadata apart: {error}");
@@ -133,10 +168,73 @@ pub(crate) fn scrub(
     if let Err(error) = health::record_scrub(volume, lost.copied().collect(), marks) {
         log::warn!("cannot record the scrub: {error}");
     }
+    volume.read_with(|tx| {
+        LastScrub::note(tx, report.remedy);
+        Ok(())
+    })?;
     if let Some(standby) = volume.standby() {
         standby.end_warning();
     }
     Ok(report)
+}
+
+fn damaged_in_dumps(tx: &Reader<'_>, is_hidden: IsHidden) -> Vec<String> {
+    let mut names = Vec::new();
+    for mark in health::current(tx).marks {
+        if !health::is_of_missing_file(tx, &mark) {
+            continue;
+        }
+        let file = health::file_of(&mark);
+        if is_hidden(tx, file) {
+            names.push(format!("/(inode {})", file.inode));
+        } else {
+            names.push(paths::describe(tx, file).to_string_lossy().into_owned());
+        }
+    }
+    names
+}
+
+fn has_lost_metadata(tx: &Reader<'_>, healing: &Healing) -> bool {
+    let is_metadata = |id: &BlockId| tx.label(*id).is_ok_and(|label| label.kind != Kind::Data);
+    // A table page is damaged without being among the unreadable blocks.
+    let has_lost_page = !healing.has_lacked_room
+        && tx.is_writable()
+        && healing.damaged_blocks > healing.unreadable.len() as u64;
+    has_lost_page || healing.unreadable.iter().any(is_metadata)
+}
+
+fn choose_remedy(
+    volume: &Volume,
+    report: &ScrubReport,
+    healing: &Healing,
+    unwritten: &Unwritten,
+) -> Result<Option<Remedy>> {
+    if report.damaged_blocks == 0 && report.losses.is_empty() {
+        return Ok((!report.damaged_in_dumps.is_empty()).then_some(Remedy::ReplaceDump));
+    }
+
+    let was_opened_read_only = volume.is_read_only()?;
+    volume.read_with(|tx| {
+        let is_cramped = report.read_only && !was_opened_read_only && !tx.is_stopped();
+        let lacks_room = is_cramped
+            || healing.has_lacked_room
+            || matches!(unwritten.error, Some(Error::NoSpace));
+
+        let remedy = if lacks_room && tx.free_content_bytes() > AMPLE_BYTES {
+            Remedy::FreeHost
+        } else if lacks_room {
+            Remedy::Grow
+        } else if report.read_only || unwritten.error.is_some() {
+            Remedy::MakeWritable
+        } else if !report.unreachable_backups.is_empty() {
+            Remedy::Connect
+        } else if report.needs_repair {
+            Remedy::Repair
+        } else {
+            Remedy::Replace
+        };
+        Ok(Some(remedy))
+    })
 }
 
 impl Volume {
@@ -161,7 +259,7 @@ impl Volume {
 pub(super) fn record_given_up(volume: &Volume) -> Result<()> {
     let healing = healing::heal_segments(volume, &BTreeSet::new())?;
     // No name is shown, so none need be looked up.
-    let damaged = find_damaged(volume, |_, _| true, &healing.unreadable)?;
+    let damaged = find_damaged(volume, |_, _| true, &healing.unreadable, Depth::AllMetadata)?;
     let marks = mark(volume, &damaged)?;
     health::record_repair(volume, healing.given_up.into_iter().collect(), marks)
 }
@@ -180,7 +278,8 @@ fn fetch(
 
     if !healing.unreadable.is_empty() || !healing.given_up.is_empty() {
         // No name is shown, so none need be looked up.
-        let files = find_damaged(volume, |_, _| true, &healing.unreadable)?.files;
+        let files =
+            find_damaged(volume, |_, _| true, &healing.unreadable, Depth::AllMetadata)?.files;
         for (done, (file, blocks)) in files.iter().enumerate() {
             progress("mending", done as u64, files.len() as u64);
             let Some(blocks) = blocks else { continue };
@@ -415,12 +514,14 @@ fn find_damaged(
     volume: &Volume,
     is_hidden: IsHidden,
     unreadable: &FxHashSet<BlockId>,
+    depth: Depth,
 ) -> Result<Damaged> {
     let block_bytes = BLOCK_BYTES as u64;
     let as_blocks = |bytes: Range<u64>| bytes.start / block_bytes..bytes.end.div_ceil(block_bytes);
 
     let mut files = Vec::new();
     let mut search = volume.transact(|tx| Ok(Search::new(tx.store_mut(), unreadable)))?;
+    search.depth = depth;
     while volume.step(|tx| {
         let Some(found) = search.step(tx.store_mut()) else {
             return Ok(false);

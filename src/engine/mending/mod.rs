@@ -7,6 +7,8 @@ mod image;
 mod proof;
 mod standby;
 
+use std::cell::RefCell;
+
 use rustc_hash::FxHashSet;
 
 pub(crate) use image::ImageDonor;
@@ -45,6 +47,15 @@ pub(crate) trait Donor {
 pub(crate) struct Mender<'a> {
     volume: Volume,
     donors: Vec<Box<dyn Donor + 'a>>,
+    unwritten: RefCell<Unwritten>,
+}
+
+/// The blocks that a donor has supplied, and that the volume could not write anew.
+#[derive(Default)]
+pub(super) struct Unwritten {
+    pub ids: FxHashSet<BlockId>,
+    /// The last failure.
+    pub error: Option<Error>,
 }
 
 /// Some consecutive blocks of a file, after the donors have been asked for the unreadable ones.
@@ -70,7 +81,18 @@ impl<'a> Mender<'a> {
             // Mending changes no inode, so it need not wait for a tree job.
             volume: volume.beside_jobs(),
             donors,
+            unwritten: RefCell::default(),
         })
+    }
+
+    pub(super) fn into_unwritten(self) -> Unwritten {
+        self.unwritten.into_inner()
+    }
+
+    fn note_unwritten(&self, ids: impl IntoIterator<Item = BlockId>, error: Error) {
+        let mut unwritten = self.unwritten.borrow_mut();
+        unwritten.ids.extend(ids);
+        unwritten.error = Some(error);
     }
 
     pub fn has_donors(&self) -> bool {
@@ -228,7 +250,16 @@ impl<'a> Mender<'a> {
                 }
                 Ok(())
             })?,
-            Err(error) => log::warn!("cannot write a mended block back to the image: {error}"),
+            Err(error) => {
+                // The usual words for a full volume would advise to delete files.
+                let cause = match &error {
+                    Error::NoSpace => "the volume, or the disk under its image, is full".to_owned(),
+                    error => error.to_string(),
+                };
+                log::warn!("cannot write a mended block back to the image: {cause}");
+                let ids = found.iter().map(|found| found.id);
+                self.note_unwritten(ids.filter(|id| !mended.contains(id)), error);
+            }
         }
         Ok(mended)
     }
@@ -277,9 +308,14 @@ impl<'a> Mender<'a> {
 
         for donor in &self.donors {
             if let Some(proven) = Proven::from_donor(&**donor, id, location) {
-                return self
+                let replaced = self
                     .volume
                     .step(|tx| replace(tx, id, &label, place, &proven));
+                if let Err(Error::NoSpace) = replaced {
+                    self.note_unwritten([id], Error::NoSpace);
+                    return Ok(false);
+                }
+                return replaced;
             }
         }
         Ok(false)

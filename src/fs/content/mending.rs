@@ -1,13 +1,19 @@
 //! A second try at a read that has met damage, with the help of a standby or a backup.
 
 use super::{BLOCK, Bytes, PlannedPart, PlannedRead, parts_to_read, pieces, plan_part, size_of};
-use crate::Result;
-use crate::engine::{FileId, Mender, Volume};
+use crate::engine::{FileId, Mender, Volume, health};
 use crate::format::BLOCK_BYTES;
+use crate::{Damage, Error, Result};
 
 /// Reads a range of a file. It may wait for the network, and holds no lock or pin meanwhile.
 pub(crate) fn read(volume: &Volume, file: FileId, offset: u64, length: usize) -> Result<Bytes> {
-    let parts = volume.read_with(|tx| parts_to_read(tx, file))?;
+    let parts = volume.read_with(|tx| {
+        let parts = parts_to_read(tx, file);
+        if let Err(Error::Damaged(Damage::Lost)) = parts {
+            health::note_damaged_file(tx, file);
+        }
+        parts
+    })?;
     let end = offset.saturating_add(length as u64).min(size_of(&parts));
     let mender = Mender::new(volume, None)?;
 

@@ -20,6 +20,11 @@ pub(super) fn explain(
         node.is_ok_and(|node| volume.is_missing(node.file))
     };
 
+    let is_in_snapshot = || {
+        let node = nodes.get(attempt.subject.id);
+        node.is_ok_and(|node| node.file.snapshot.is_some())
+    };
+
     match error {
         Error::NoSpace => {
             let cause = volume.read_with(|tx| Ok(why_no_space(tx, attempt.operation)));
@@ -35,6 +40,9 @@ pub(super) fn explain(
         Error::FileTooLarge | Error::TooManyLinks => {
             format!("{error}; the manual's page on limits has the numbers")
         }
+        Error::Damaged(Damage::Lost) if is_in_snapshot() => format!(
+            "{error}; a snapshot cannot be changed, so take the file from another snapshot or from a backup"
+        ),
         Error::Damaged(Damage::Lost) => {
             format!("{error}; bring the file back with varvefs restore, or overwrite that part")
         }

@@ -1,5 +1,6 @@
 //! The lasting counts, and the names of damaged files.
 
+use varvefs::check::Remedy;
 use varvefs::{Caller, FileKind, Health, NewCif, NewFile, Profile};
 
 use super::*;
@@ -119,4 +120,52 @@ fn a_caller_learns_only_the_names_that_it_may_and_an_expunged_name_is_gone() {
         disk.read(offset, &mut page).unwrap();
         assert!(memchr::memmem::find(&page, NAME.as_bytes()).is_none());
     }
+}
+
+#[test]
+fn blocks_that_a_full_host_keeps_from_being_mended_are_no_loss() {
+    let disk = PLAIN.disk(1, Parity::OFF);
+    let volume = mount(&disk);
+    let content = noise(1, 4 << 20);
+    let file = put(&volume, ROOT, "f", &content);
+    let folder = tempfile::tempdir().unwrap();
+    let dumps = Dumps::open(folder.path().join("dumps")).unwrap();
+    volume.archive().backup(&dumps, false).unwrap();
+    volume.checkpoint().unwrap();
+    for index in 0..1000 {
+        zero(&disk, extent(&volume, file, index));
+    }
+
+    volume.close().unwrap();
+
+    // A sparse copy has no spare segments on its host. One mount gives it room for checkpoints.
+    let disk = disk.copy();
+    disk.limit_host(64 * MIB);
+    mount(&disk).close().unwrap();
+    disk.limit_host(0);
+    let volume = mount(&disk);
+    let report = scrub(&volume);
+    assert_eq!(report.remedy, Some(Remedy::FreeHost), "{report:?}");
+    assert!(
+        report.unwritten_blocks > 0 && report.losses.is_empty(),
+        "{report:?}"
+    );
+    assert_eq!(count_unreadable(&volume, file, &content), 0);
+
+    disk.limit_host(64 * MIB);
+    let report = scrub(&volume);
+    assert_all_mended(&report);
+    assert_eq!(report.remedy, None);
+}
+
+#[test]
+fn a_sparse_copy_on_a_full_host_opens_for_reading() {
+    let disk = PLAIN.disk(1, Parity::OFF);
+    let volume = mount(&disk);
+    put(&volume, ROOT, "f", b"content");
+    volume.close().unwrap();
+
+    let copy = disk.copy();
+    copy.limit_host(0);
+    assert_eq!(content_at(&mount(&copy), "f"), b"content");
 }

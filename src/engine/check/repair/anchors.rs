@@ -20,7 +20,7 @@ pub fn find_superblock(device: &dyn Device) -> Result<Superblock> {
 }
 
 /// Whether a run starts at a segment boundary near the front, which shows that this was a volume.
-fn has_a_run(device: &dyn Device) -> bool {
+pub(crate) fn has_a_run(device: &dyn Device) -> bool {
     let starts_a_run = |offset: u64| {
         let mut magic = [0; 8];
         device.read(offset, &mut magic).is_ok() && magic == RUN_MAGIC

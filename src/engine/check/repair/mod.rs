@@ -34,6 +34,7 @@ use super::draft::Draft;
 use super::{Counts, Loss, Names, Progress};
 use crate::device::Device;
 use crate::engine::Hooks;
+use crate::engine::health;
 use crate::engine::log::anchor;
 use crate::engine::tree::recover;
 use crate::engine::{growing, healing, refreshing};
@@ -140,8 +141,10 @@ impl Plan {
         }
         refreshing::after_repair(&volume, outcome.weakened)?;
 
-        let loses_bytes = |loss: &Loss| matches!(loss, Loss::Bytes { .. });
-        if outcome.losses.iter().any(loses_bytes)
+        let is_unreadable =
+            |loss: &Loss| matches!(loss, Loss::Bytes { .. } | Loss::Metadata { .. });
+        let has_marks = volume.read_with(|tx| Ok(!health::current(tx).marks.is_empty()))?;
+        if (has_marks || outcome.losses.iter().any(is_unreadable))
             && let Err(error) = super::scrub::record_given_up(&volume)
         {
             log::warn!("cannot record what the repair has given up: {error}");
