@@ -217,11 +217,9 @@ fn damage_is_named_by_path_in_the_log_by_scrub_and_by_fsck() {
     scratch.sh("printf X | dd of=v.img bs=1 conv=notrunc status=none seek=$(grep -abo 'a unique marker' v.img | cut -d: -f1)");
     scratch.sh("varvefs mount -o log=log v.img m");
     scratch.refused("cat m/d/hit", "Input/output error");
-    assert!(
-        scratch
-            .sh("cat m/other log")
-            .contains("\"/d/hit\": the block at byte")
-    );
+    let uid = scratch.sh("id -u");
+    let logged = format!("\"/d/hit\" for uid {uid} (EIO): the block at byte");
+    assert!(scratch.sh("cat m/other log").contains(&logged));
     assert!(
         scratch
             .sh("! varvefs scrub m")
