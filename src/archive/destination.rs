@@ -40,6 +40,10 @@ fn what_is_mounted(then: Option<&Disk>, now: Option<&Disk>) -> Mounted {
     }
 }
 
+pub(super) fn foreign() -> Error {
+    Error::invalid("those dumps are of another volume; give each volume a folder of its own")
+}
+
 fn lost(dumps: &Dumps, what: &str, cause: &str) -> Error {
     let location = dumps.location().to_string_lossy();
     Error::refused(
@@ -92,9 +96,7 @@ pub(super) fn open(archive: Archive<'_>, dumps: &Dumps) -> Result<(Dumps, PlaceL
         .read_by(&archive.superblock()?)
         .with_patience(patience);
     if dumps.is_foreign()? {
-        return Err(Error::invalid(
-            "those dumps are of another volume; give each volume a folder of its own",
-        ));
+        return Err(foreign());
     }
 
     let records = archive.read(copies::places)?;

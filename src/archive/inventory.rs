@@ -174,10 +174,12 @@ impl Dumps {
     pub fn verify(&self, progress: &dyn Fn(u64, u64)) -> Result<Verification> {
         let all = self.without_warnings().open_all()?;
         if all.is_empty() {
-            return Err(Error::refused(
-                libc::ENOENT,
-                "there is no dump segment there; name the place that varvefs backup or varvefs dump wrote to",
-            ));
+            let advice = self.point_to_subfolder();
+            let advice = advice
+                .as_deref()
+                .unwrap_or("name the place that varvefs backup or varvefs dump wrote to");
+            let reason = format!("there is no dump segment there; {advice}");
+            return Err(Error::refused(libc::ENOENT, reason));
         }
 
         let opened = all.iter().flat_map(|(_, source)| source);
@@ -192,6 +194,7 @@ impl Dumps {
         let mut report = Verification::default();
         let mut whole = FxHashSet::default();
         let mut files = self.files()?;
+        let suspects = self.suspects()?;
         for (number, source) in all {
             let mut verify = |source: Result<Source>, files: &Files| -> Result<Source> {
                 let source = source?;
@@ -212,10 +215,19 @@ impl Dumps {
             }
             match verified {
                 Ok(source) => {
+                    if suspects.contains(&number) {
+                        self.forget_damage(number);
+                    }
                     whole.insert(source.segment().id());
                     report.whole.push(info(&source, &files));
                 }
-                Err(error) => report.damaged.push((number, error.to_string())),
+                Err(error) => {
+                    // The status goes by the notes. An error of an address may be the network's.
+                    if self.is_folder() {
+                        self.note_damage(number);
+                    }
+                    report.damaged.push((number, error.to_string()));
+                }
             }
         }
         report.unfinished_expunge = self.files()?.expunges().next().is_some();

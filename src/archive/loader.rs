@@ -1,6 +1,6 @@
 //! Finds a missing file's bytes in the places for dumps that the volume knows.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::num::NonZeroUsize;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -149,6 +149,12 @@ impl Loader {
         locations.retain(|location| location.address != preferred.address);
         locations.insert(0, preferred);
         self.has_places.store(true, Relaxed);
+    }
+
+    /// Looks at a location no longer.
+    pub(super) fn forget_location(&self, address: &OsStr) {
+        self.locations.lock().retain(|own| own.address != address);
+        self.stand_ins.lock().clear();
     }
 
     /// Opens the addresses, and the folders that are not open yet, with a command's credentials.

@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 use super::Archive;
 use super::dumps::{Dumps, Source};
 use super::stored::{self, copies};
-use crate::engine::Reader;
 use crate::engine::paths::os_str;
+use crate::engine::{Reader, Transaction};
 use crate::format::{Cleared, DumpId, DumpMark, PlaceId, PlaceLabel, PlaceRecord};
 use crate::{CifId, Result, Volume};
 
@@ -69,6 +69,21 @@ pub(super) fn list(archive: Archive<'_>) -> Result<Vec<Place>> {
     Ok(places)
 }
 
+/// Shows `visit` the record of each cleared CIF, whoever owns it.
+pub(super) fn each_cleared(archive: Archive<'_>, mut visit: impl FnMut(&Cleared)) -> Result<()> {
+    let mut after = None;
+    loop {
+        let page = archive.read(|tx| copies::cleared_after(tx, after, RECORDS_PER_STEP))?;
+        for (_, cleared) in &page {
+            visit(cleared);
+        }
+        match page.last() {
+            Some((id, _)) => after = Some(*id),
+            None => return Ok(()),
+        }
+    }
+}
+
 /// The dumps that have a cleared CIF as it was when it was cleared.
 pub(super) fn current_marks(cleared: &Cleared) -> impl Iterator<Item = &DumpMark> {
     cleared
@@ -86,6 +101,19 @@ pub(super) fn note(volume: &Volume, dumps: &Dumps, label: &PlaceLabel) -> Result
         folder: dumps.folder_identity(),
     };
     volume.transact(|tx| copies::note_place(tx, &seen))
+}
+
+/// Records where a place is now, in a volume that is being reconstructed from it.
+pub(super) fn note_move(tx: &mut Transaction<'_>, dumps: &Dumps) -> Result<()> {
+    let Ok(Some(label)) = dumps.label() else {
+        return Ok(());
+    };
+    let Some(mut place) = copies::place(tx, label.id)? else {
+        return Ok(());
+    };
+    place.location = dumps.location().as_bytes().to_vec().into();
+    place.folder = dumps.folder_identity();
+    copies::note_place(tx, &place)
 }
 
 /// The places to ask for a cleared CIF: those that have it as it was or, if none has, those with an earlier state.

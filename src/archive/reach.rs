@@ -5,7 +5,7 @@
 
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 
 use rustc_hash::FxHashMap;
 
@@ -91,6 +91,26 @@ impl Archive<'_> {
             self.supplier(number, &trap, &mut listings)?;
         }
         Ok(())
+    }
+
+    /// Whether every missing file can be read now, and none would be read from `location`.
+    pub(super) fn can_do_without(self, location: &OsStr) -> Result<bool> {
+        let mut traps = Vec::new();
+        self.each_trap(|number, trap| traps.push((number, trap)))?;
+
+        let mut listings = Listings::default();
+        for (number, trap) in traps {
+            let is_elsewhere = self.volume.with_missing(number, &trap, |source, _| {
+                listings.require_chain(source)?;
+                Ok(source.dumps().location() != location)
+            });
+            match is_elsewhere {
+                Ok(true) => {}
+                Err(error @ (Error::Stopped | Error::Cancelled)) => return Err(error),
+                Ok(false) | Err(_) => return Ok(false),
+            }
+        }
+        Ok(true)
     }
 
     /// Why some missing file cannot be read now, or `None` if all are within reach. It contacts

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::backup::SETTINGS;
 use super::dumps::{Dumps, PinKind, Source};
-use super::loader;
 use super::tables::RELOAD;
+use super::{loader, places};
 use crate::device::Device;
 use crate::engine::{Tier, Transaction, Trees, Writer, mkfs, options};
 use crate::format::{
@@ -19,6 +19,7 @@ use crate::format::{
 };
 use crate::fs::tables::TRAP;
 use crate::fs::{reservations, traps};
+use crate::size::format_size;
 use crate::{Error, FormatOptions, Result, Timestamp};
 
 /// The longest setting is a schedule, which has a path.
@@ -66,10 +67,12 @@ fn next_inode_of_later_segments(dumps: &Dumps, segment: Option<u32>) -> Result<I
 
 pub(super) fn newest_backup(dumps: &Dumps) -> Result<Source> {
     match dumps.backups()?.next() {
-        None => Err(Error::refused(
-            libc::ENOENT,
-            "there is no backup there; varvefs backup makes one",
-        )),
+        None => {
+            let advice = dumps.point_to_subfolder();
+            let advice = advice.as_deref().unwrap_or("varvefs backup makes one");
+            let reason = format!("there is no backup there; {advice}");
+            Err(Error::refused(libc::ENOENT, reason))
+        }
         Some(Err(Error::Refused { errno, reason })) if errno == libc::EIO => {
             let reason = format!("{reason}; --segment chooses an earlier backup");
             Err(Error::refused(errno, reason))
@@ -217,6 +220,7 @@ fn fill(
     }
 
     restore_settings(tx, backup, settings)?;
+    places::note_move(tx, backup.dumps())?;
     let reload = Reload {
         backup: id,
         total_bytes,
@@ -278,6 +282,21 @@ fn pin(backup: &Source, volume_id: [u8; 16]) -> Result<()> {
     }
 }
 
+/// Compression, clones and holes may make the files fit after all, so this is no reason to refuse.
+fn warn_if_too_small(backup: &Source, missing_bytes: u64, size_bytes: u64) {
+    let old_bytes = backup.segment().superblock().geometry.volume_bytes;
+    // Metadata, parity and the cleaner's reserve take part of a volume.
+    let usable_bytes = size_bytes / 4 * 3;
+    if size_bytes < old_bytes && missing_bytes > usable_bytes {
+        log::warn!(
+            "the backup's {} of files may not fit in a volume of {}, and those that do not fit stay \
+             only in the backup; enlarge the volume with varvefs grow before you mount it",
+            format_size(missing_bytes),
+            format_size(size_bytes)
+        );
+    }
+}
+
 /// Formats a device, and fills it from the backup.
 fn lay_out(
     device: Arc<dyn Device>,
@@ -304,6 +323,9 @@ fn lay_out(
     });
     if outcome.is_err() {
         chosen.backup.dumps().unpin(volume_id, |_| true);
+    }
+    if let Ok(made) = &outcome {
+        warn_if_too_small(&chosen.backup, made.missing_bytes, size_bytes);
     }
     match outcome {
         Err(Error::NoSpace) => Err(Error::refused(

@@ -198,7 +198,17 @@ fn refusal(tx: &Reader<'_>, id: CifId) -> Result<Error> {
             format!("only the owner of CIF {id} can retrieve it, and only with a clearance for it");
         return Ok(Error::refused(libc::EACCES, reason));
     }
-    Ok(match places::ask_for(&places::holders(tx, id)?) {
+    let holders = places::holders(tx, id)?;
+    let may_name_dumps =
+        tx.caller.is_unrestricted() || [0, crate::Caller::current().uid].contains(&tx.caller.uid);
+    if !may_name_dumps && !holders.is_empty() {
+        let reason = format!(
+            "no CIF {id} is stored here, since it was cleared; ask root or the user who mounted \
+             the volume to retrieve it from its dump"
+        );
+        return Ok(Error::refused(libc::ENOENT, reason));
+    }
+    Ok(match places::ask_for(&holders) {
         Some(request) => Error::refused(
             libc::ENOENT,
             format!("no CIF {id} is stored here, since it was cleared; {request}"),

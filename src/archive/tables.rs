@@ -6,7 +6,7 @@ use crate::engine::table::{
     AnyTable, Backup, Check, Expunge, InCatalog, InInode, InRegistry, Keys, Table,
 };
 use crate::format::{
-    Cleared, DumpMark, FailureRecord, Family, FileKind, InodeNumber, PlaceRecord, Reload,
+    Checksum, Cleared, DumpMark, FailureRecord, Family, FileKind, InodeNumber, PlaceRecord, Reload,
     ScheduleRecord, StoreRecord, ViewMark, Visit,
 };
 
@@ -193,6 +193,20 @@ pub const VISIT: Table<Visit, InCatalog> = Table {
     backup: Backup::LeftOut("a new volume has made no backup"),
 };
 
+/// The keys that open each place, by the place's id.
+pub const PLACE_KEYS: Table<Vec<Checksum>, InCatalog> = Table {
+    name: "place keys",
+    family: Family::PLACE_KEYS,
+    home: InCatalog,
+    check: Check::Value {
+        holder: None,
+        keys: Keys::Any,
+    },
+    is_valid: |_| true,
+    expunge: Expunge::Untouched("it tells of no file"),
+    backup: Backup::LeftOut("a new volume has made no backup"),
+};
+
 /// What has failed at each location since its last backup.
 pub const FAILURE: Table<FailureRecord, InCatalog> = Table {
     name: "failure",
@@ -237,6 +251,7 @@ pub const TABLES: &[&dyn AnyTable] = &[
     &DUMPS,
     &LINEAGE,
     &VISIT,
+    &PLACE_KEYS,
     &FAILURE,
     &SCHEDULE,
 ];

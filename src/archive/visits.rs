@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 use super::backup::known_backups;
 use super::dumps::Dumps;
 use super::stored::copies;
-use super::tables::{FAILURE, SCHEDULE, VISIT};
+use super::tables::{FAILURE, PLACE_KEYS, SCHEDULE, VISIT};
 use crate::engine::{Reader, Tier};
 use crate::format::{Checksum, Chore, Disk, FailureRecord, PlaceId, PlaceLabel, Timestamp, Visit};
 use crate::{Error, Result, Volume};
@@ -89,6 +89,15 @@ pub(super) fn last_backup_at(tx: &Reader<'_>, location: &[u8]) -> Result<Option<
     Ok(last)
 }
 
+/// Whether the volume has a key that it lacked when it last wrote to a place.
+pub(super) fn has_old_keys(tx: &Reader<'_>, place: PlaceId) -> Result<bool> {
+    let (Some(ring), Some(theirs)) = (&tx.superblock().wrapped_key, PLACE_KEYS.get(tx, place.0)?)
+    else {
+        return Ok(false);
+    };
+    Ok(ring.fingerprints().iter().any(|key| !theirs.contains(key)))
+}
+
 /// A segment that has been written, with the moment that it is of.
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Written {
@@ -125,8 +134,14 @@ pub(super) fn note_success(
             Written::Dump(time) => visit.last_dump = Some(time),
         }
 
+        let keys = tx.superblock().wrapped_key.as_ref();
+        let fingerprints = keys.map(|keys| keys.fingerprints());
+
         let tx = tx.reserve(Tier::Rescue, 0)?;
         tx.or_stop(|tx| {
+            if let Some(fingerprints) = &fingerprints {
+                PLACE_KEYS.put(tx, label.id.0, fingerprints)?;
+            }
             if ends_failures {
                 FAILURE.delete(tx, key)?;
             }

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
-use super::backups::{open_dumps, reach};
+use super::backups::{open_dumps, reach, reach_source};
 use super::output::{About, Outcome, Output, escape, local_time, table, universal_time};
 use super::quoting::quote;
 use super::target::{Target, call_on_name, call_on_path};
@@ -73,16 +73,9 @@ pub enum Action {
     #[command(verbatim_doc_comment)]
     #[command(after_help = "Example:\n  varvefs dump vault s3://records/vault --new")]
     Dump(Dump),
-    /// List the places that the volume has been backed up or dumped to
+    /// List the places that the volume has been backed up or dumped to, or forget one
     #[command(after_help = "Example:\n  varvefs places vault --cifs")]
-    Places {
-        /// The mount point, or an image that is not mounted
-        #[arg(value_name = "DIR|IMAGE")]
-        target: PathBuf,
-        /// Also list the ids of the cleared CIFs that each place holds
-        #[arg(long)]
-        cifs: bool,
-    },
+    Places(places::Arguments),
 }
 
 #[derive(Debug, Args)]
@@ -126,7 +119,7 @@ pub fn run(action: Action, output: Output) -> Outcome {
         Action::Stored { target, views } => list(&stored(&target)?, views, output),
         Action::Retrieve(arguments) => retrieve(arguments, output),
         Action::Clear(arguments) => clearing::run(arguments, output),
-        Action::Places { target, cifs } => places::list(&target, cifs, output),
+        Action::Places(arguments) => places::run(&arguments, output),
         Action::Dump(arguments) => dump(arguments, output),
     }
 }
@@ -297,7 +290,7 @@ fn retrieve(arguments: Retrieve, output: Output) -> Outcome {
         segment,
     } = arguments;
     let from = match from {
-        Some(from) => Some(reach(&places::locate(from, &destination), None)?),
+        Some(from) => Some(reach_source(&places::locate(from, &destination))?),
         None => None,
     };
     let call = |from| {

@@ -7,6 +7,7 @@ mod prune;
 mod repair;
 mod verify;
 
+use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -147,14 +148,48 @@ pub struct Reconstruct {
     force: bool,
 }
 
+/// Fails for a folder that does not exist. `advice` says what the user may have got wrong.
+fn require_existing(location: &Path, advice: &str) -> Outcome<Dumps> {
+    let dumps = Dumps::open(location).about(location)?;
+    if !dumps.is_folder() {
+        return Ok(dumps);
+    }
+    let (errno, cause) = match location.metadata() {
+        Ok(found) if !found.is_dir() => (libc::ENOTDIR, "it is not a folder"),
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            (libc::ENOENT, "no such place or folder exists")
+        }
+        _ => return Ok(dumps),
+    };
+    let reason = format!("cannot list the dumps, since {cause}; {advice}");
+    Err(Error::refused(errno, reason)).about(location)
+}
+
+/// Like [`reach`], for the folder or the name of a place that `--from` gives.
+pub fn reach_source(location: &Path) -> Outcome<Reach> {
+    let advice = "check that its disk is mounted; varvefs places DIR lists the names of the places";
+    require_existing(location, advice)?;
+    reach(location, None)
+}
+
 /// Opens dumps for this process to read, and asks for their passphrase if they need one.
 pub fn open_dumps(location: &Path) -> Outcome<Dumps> {
-    let dumps = Dumps::open(location).about(location)?;
-    let passphrase = passphrase::for_dumps(&dumps).about(location)?;
-    match passphrase {
-        Some(passphrase) => Ok(dumps.with_passphrase(passphrase)),
-        None => Ok(dumps),
+    let advice = "check that its disk is mounted, and that the folder of the backups comes before \
+                  any other path";
+    let dumps = require_existing(location, advice)?;
+    let Some(passphrase) = passphrase::for_dumps(&dumps).about(location)? else {
+        return Ok(dumps);
+    };
+
+    if matches!(
+        dumps.newest_superblock(&passphrase),
+        Err(Error::WrongPassphrase)
+    ) {
+        let reason = "wrong passphrase; backups need a passphrase or a recovery key that the \
+                      volume had at its last backup there, even if it has been changed since";
+        return Err(Error::refused(libc::EKEYREJECTED, reason)).about(location);
     }
+    Ok(dumps.with_passphrase(passphrase))
 }
 
 /// Describes dumps for a command to the daemon. If the command writes the volume `written` to them,

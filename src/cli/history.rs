@@ -7,7 +7,7 @@ use clap::Args;
 use serde_json::{Value, json};
 
 use super::archive::places;
-use super::backups::{reach, with_passphrase_if_needed};
+use super::backups::{reach_source, with_passphrase_if_needed};
 use super::output::{About, Outcome, Output, escape, local_time, table, universal_time};
 use super::target::{Target, parent_of};
 use crate::archive::dumps::aws_variables;
@@ -56,7 +56,7 @@ pub fn run(arguments: &Arguments, output: Output) -> Outcome {
     let mut from = None;
     if let Some(location) = arguments.from.clone() {
         let location = places::locate(location, &directory.join("name"));
-        from = Some(reach(&location, None)?);
+        from = Some(reach_source(&location)?);
     }
 
     let history: History = with_passphrase_if_needed(from, |from| {

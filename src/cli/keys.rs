@@ -13,6 +13,7 @@ use super::consent::Consent;
 use super::logging;
 use super::output::{About, Outcome, Output, local_time, table, universal_time};
 use super::passphrase::{self, Source};
+use super::quoting::quote;
 use crate::counts::count;
 use crate::device::HostDevice;
 use crate::engine::anchor;
@@ -143,6 +144,33 @@ fn open(image: &Path, options: &Options) -> Outcome<(Volume, Superblock)> {
     Ok((volume, superblock.about(image)?))
 }
 
+/// Names the places that some key of the volume does not open, or may not.
+fn warn_of_old_keys(volume: &Volume, image: &Path) {
+    let Ok(places) = volume.archive().place_statuses() else {
+        log::warn!("Keep the old keys until each place has had a new backup.");
+        return;
+    };
+
+    let mut locations = Vec::new();
+    for place in &places {
+        // The volume has not recorded the keys of a place that varvefs 1.0 or its original wrote.
+        let is_only_scheduled = place.name.is_none() && place.schedule.is_some();
+        let is_unrecorded = place.last_backup.or(place.last_dump).is_none() && !is_only_scheduled;
+        if place.has_old_keys || is_unrecorded {
+            locations.push(quote(place.exact_location()));
+        }
+    }
+    locations.dedup();
+    if let Some(first) = locations.first() {
+        log::warn!(
+            "The backups in {} still need the old keys. Keep the old passphrases and recovery \
+             keys until each of those places has had a new backup, as by: varvefs backup {} {first}",
+            locations.join(" and in "),
+            quote(image)
+        );
+    }
+}
+
 /// The key that `passphrase` opens.
 fn key_of(superblock: &Superblock, passphrase: &Passphrase) -> Result<KeyNumber> {
     let unlocked = anchor::unlock(superblock.clone(), Some(passphrase))?;
@@ -191,6 +219,7 @@ fn add_passphrase(image: &Path, new: NewPassphrase, output: Output) -> Outcome {
     superblock.keys()?.require_room().about(image)?;
     let new = new.choose()?;
     let number = volume.security().add_passphrase(&new).about(image)?;
+    warn_of_old_keys(&volume, image);
     volume.close().about(image)?;
 
     output.report(
@@ -229,6 +258,7 @@ fn add_recovery_key(image: &Path, output: Output) -> Outcome {
          Give it wherever a passphrase is asked for. It will open the backups too, once you have \
          made a new one."
     );
+    warn_of_old_keys(&volume, image);
     volume.close().about(image)
 }
 
@@ -302,6 +332,7 @@ fn remove(arguments: &Remove, output: Output) -> Outcome {
         consent.ask_on_terminal(&format!("Remove {what}?"), image, "the key was not removed")?;
     if is_removed {
         volume.security().remove_key(number).about(image)?;
+        warn_of_old_keys(&volume, image);
     }
     volume.close().about(image)?;
 
@@ -327,8 +358,10 @@ pub fn change_passphrase(image: &Path, new: NewPassphrase) -> Outcome {
     if superblock.keys()?.list().iter().any(is_used_up) {
         log::warn!(
             "The new passphrase has replaced the recovery key that you gave, and the other keys \
-             are unchanged. Make a new recovery key with varvefs key add --recovery."
+             are unchanged. Make a new recovery key with varvefs key add --recovery, and keep the \
+             old one for the backups that were made until now."
         );
     }
+    warn_of_old_keys(&volume, image);
     volume.close().about(image)
 }

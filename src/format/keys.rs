@@ -11,7 +11,8 @@ use serde::{Deserialize, Serialize};
 use super::cipher::{KeyBytes, SEALING_BYTES, WrappedKey};
 use super::passphrase::{Form, Scheme};
 use super::{
-    Cipher, CipherKind, Cost, DecodeError, Passphrase, RecoveryKey, Timestamp, decode, encode,
+    Checksum, Cipher, CipherKind, Cost, DecodeError, Passphrase, RecoveryKey, Timestamp, decode,
+    encode,
 };
 use crate::{Error, Result};
 
@@ -176,6 +177,12 @@ impl KeyRing {
     /// The keys, in the order of their numbers.
     pub fn list(&self) -> Vec<KeyInfo> {
         self.keys.iter().map(|key| key.info).collect()
+    }
+
+    /// A checksum of each key's salt, which is new whenever its passphrase is.
+    pub fn fingerprints(&self) -> Vec<Checksum> {
+        let fingerprint = |key: &Key| Checksum::of(&encode(&key.wrapped.salt));
+        self.keys.iter().map(fingerprint).collect()
     }
 
     /// Whether it is stored in a way that release 1 does not know.

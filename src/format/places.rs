@@ -16,6 +16,9 @@ impl Family {
     pub const FAILURE: Self = Self(111);
     /// In the catalog: a [`ScheduleRecord`], by the checksum of its location.
     pub const SCHEDULE: Self = Self(112);
+    /// In the catalog: the fingerprints of the keys in the last segment that the volume wrote to a
+    /// place, by the place's id.
+    pub const PLACE_KEYS: Self = Self(113);
 }
 
 /// The filesystem that a folder lies on.

@@ -15,7 +15,7 @@ fn check_code(scratch: &Scratch, arguments: &str) -> i32 {
 
 /// Asserts the exit code of the check, and that the first line of the status has `text`.
 #[track_caller]
-fn assert_health(scratch: &Scratch, target: &str, code: i32, text: &str) {
+pub fn assert_health(scratch: &Scratch, target: &str, code: i32, text: &str) {
     let status = scratch.sh(&format!("varvefs status {target}"));
     let line = status.lines().next().unwrap();
     let verdict = line.strip_prefix("health").unwrap().trim_start();
@@ -25,7 +25,7 @@ fn assert_health(scratch: &Scratch, target: &str, code: i32, text: &str) {
 }
 
 /// Runs the command that the status suggests, from another directory.
-fn follow_advice(scratch: &Scratch, target: &str) {
+pub fn follow_advice(scratch: &Scratch, target: &str) {
     let status = scratch.json(&format!("varvefs status --json {target}"));
     let command = status["health"]["problems"][0]["command"].as_str().unwrap();
     assert!(
@@ -237,7 +237,12 @@ fn content_that_is_only_in_a_backup_must_be_within_reach() {
     assert_health(&scratch, "m", 0, "backed up");
 
     scratch.sh("mv usb/a/00000001.dump .");
-    assert_health(&scratch, "m", 4, "00000001.dump: the segment is not there");
+    assert_health(
+        &scratch,
+        "m",
+        4 + 8,
+        "00000001.dump: the segment is not there",
+    );
     scratch.sh("mv 00000001.dump usb/a");
     assert_health(&scratch, "m", 0, "good");
 

@@ -23,6 +23,7 @@ mod manual;
 mod mending;
 mod mounts;
 mod parity;
+mod place_upkeep;
 mod places;
 mod posix;
 mod pruning;

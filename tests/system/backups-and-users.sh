@@ -16,6 +16,14 @@ refused "no file that you may see" as 1001 varvefs history m/private/f
 refused "only root" as 1001 varvefs history m/f --backups
 refused "only root" as 1001 varvefs history m/f --from dumps
 refused "only root" as 1001 varvefs restore m/f --from dumps
+as 1001 varvefs status m --min-free 1T | grep 'Ask root' > /dev/null
+
+# The owner of a cleared CIF is not told where its place is.
+mkdir m/record && echo x > m/record/f && chown -R 1001 m/record && chmod 777 m
+id=$(varvefs store m/record | sed -n 1p)
+varvefs dump m shelf > /dev/null
+rm -r m/record && varvefs clear m --before now --yes > /dev/null
+refused "cleared; ask root" as 1001 varvefs retrieve "$id" m/back
 varvefs umount m
 
 # Whoever has the dumps can read all in them, without root.

@@ -80,6 +80,25 @@ impl Dumps {
         }
     }
 
+    /// Advice for a user who has named the folder above a place, if this is such a folder.
+    pub(crate) fn point_to_subfolder(&self) -> Option<String> {
+        const MAX_ENTRIES: usize = 256;
+        if !self.is_folder() {
+            return None;
+        }
+
+        let mut found = Vec::new();
+        let entries = std::fs::read_dir(&self.location).ok()?;
+        for entry in entries.take(MAX_ENTRIES).flatten() {
+            let numbers = Self::open(entry.path()).and_then(|inner| inner.numbers());
+            if numbers.is_ok_and(|numbers| !numbers.is_empty()) {
+                found.push(entry.path().display().to_string());
+            }
+        }
+        found.sort();
+        (!found.is_empty()).then(|| format!("did you mean {}?", found.join(" or ")))
+    }
+
     /// The label of the newest segment that has a valid one.
     pub(crate) fn label(&self) -> Result<Option<PlaceLabel>> {
         if !self.exists() {

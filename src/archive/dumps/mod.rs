@@ -241,7 +241,7 @@ impl Dumps {
     }
 
     /// Tells later dumps and backups not to count on a segment without reading it.
-    fn note_damage(&self, number: u32) {
+    pub(super) fn note_damage(&self, number: u32) {
         if !self.notes_damage {
             return;
         }
@@ -252,7 +252,7 @@ impl Dumps {
     }
 
     /// Removes the note that a segment is damaged. One that stays only makes others read the segment.
-    fn forget_damage(&self, number: u32) {
+    pub(super) fn forget_damage(&self, number: u32) {
         if let Err(error) = self.shelf.remove(&shelf::name(number, shelf::DAMAGED)) {
             log::debug!("cannot remove the note that segment {number} is damaged: {error}");
         }

@@ -17,11 +17,11 @@ use rustc_hash::FxHashMap;
 
 pub(crate) use self::runner::Scheduler;
 pub use self::status::{PlaceFailure, PlaceStatus, ScheduleState, ScheduleStatus};
-use super::Archive;
 use super::dumps::approvals::{Subject, quoted};
-use super::dumps::{Variables, aws_variables, variable};
+use super::dumps::{Dumps, Variables, aws_variables, variable};
 use super::tables::{FAILURE, SCHEDULE};
 use super::visits::location_key;
+use super::{Archive, destination};
 use crate::engine::paths::os_str;
 use crate::engine::{Reader, Tier};
 use crate::format::{KeptBackups, ScheduleRecord};
@@ -110,6 +110,15 @@ impl Archive<'_> {
         variables.retain(|(name, _)| variable(&kept, name).is_none());
         variables.extend(kept);
         Ok(Some(variables))
+    }
+
+    /// Fails if a folder is at hand, and has the segments of another volume.
+    pub(crate) fn require_no_other_volume(self, dumps: &Dumps) -> Result<()> {
+        let dumps = dumps.read_by(&self.superblock()?);
+        if dumps.is_folder() && dumps.is_foreign().unwrap_or(false) {
+            return Err(destination::foreign());
+        }
+        Ok(())
     }
 
     /// Sets the schedule for a location, durably, and approves it for this user and `image`.

@@ -68,6 +68,7 @@ impl Scheduler {
             mount_point: mount_point.to_owned(),
             activity: activity.clone(),
             setbacks: FxHashMap::default(),
+            pruned_after: FxHashMap::default(),
         };
         Ok(Self {
             volume: volume.clone(),
@@ -116,6 +117,8 @@ struct Runner {
     activity: Arc<Mutex<Activity>>,
     /// By the key of the schedule.
     setbacks: FxHashMap<u64, Setback>,
+    /// The time of the last backup that a prune has followed, by the key of the schedule.
+    pruned_after: FxHashMap<u64, Option<Timestamp>>,
 }
 
 impl Runner {
@@ -173,6 +176,16 @@ impl Runner {
             wait = wait.max(time.saturating_duration_since(Instant::now()));
         }
         if !wait.is_zero() {
+            let is_unpruned = last.is_some() && self.pruned_after.get(&key) != Some(&last);
+            if is_unpruned && !self.setbacks.contains_key(&key) {
+                match self.prune_if_at_hand(key, schedule, &variables) {
+                    Ok(()) | Err(Error::Cancelled) => {}
+                    Err(Error::Stopped) => return Err(Error::Stopped),
+                    Err(_) => log::error!(
+                        "the scheduled prune of {location:?} has failed; varvefs status gives the cause"
+                    ),
+                }
+            }
             return Ok(wait);
         }
 
@@ -234,8 +247,42 @@ impl Runner {
         Dumps::open_with(location, variables)
     }
 
+    /// Prunes after a backup that the schedule did not make. Such a backup puts off the next
+    /// scheduled one, perhaps for ever. A place that is away is no failure here.
+    fn prune_if_at_hand(
+        &mut self,
+        key: u64,
+        schedule: &ScheduleRecord,
+        variables: &Variables,
+    ) -> Result<()> {
+        if schedule.keep == KeptBackups::default() {
+            return Ok(());
+        }
+        if let Ok(dumps) = self.open(os_str(&schedule.location), variables) {
+            let known = self.volume.read_with(visits::known_places)?;
+            if let Ok(Some(label)) = dumps.label()
+                && known.iter().any(|place| place.id == label.id)
+            {
+                return self.prune(key, schedule, &dumps);
+            }
+            // A folder is cheap to look for again, and an address is not.
+            if dumps.is_folder() {
+                return Ok(());
+            }
+        }
+        self.note_pruned(key, schedule)
+    }
+
+    fn note_pruned(&mut self, key: u64, schedule: &ScheduleRecord) -> Result<()> {
+        let last = self
+            .volume
+            .read_with(|tx| visits::last_backup_at(tx, &schedule.location))?;
+        self.pruned_after.insert(key, last);
+        Ok(())
+    }
+
     fn back_up_and_prune(
-        &self,
+        &mut self,
         key: u64,
         schedule: &ScheduleRecord,
         variables: &Variables,
@@ -254,8 +301,15 @@ impl Runner {
         if schedule.keep == KeptBackups::default() || !self.is_in_force(key, schedule)? {
             return Ok(());
         }
+        self.prune(key, schedule, &dumps)
+    }
+
+    /// A prune that fails is tried again after the next backup.
+    fn prune(&mut self, key: u64, schedule: &ScheduleRecord, dumps: &Dumps) -> Result<()> {
+        self.note_pruned(key, schedule)?;
+        let location = &schedule.location;
         self.as_job("scheduled prune", |job| {
-            prune(job, &dumps, schedule.keep)
+            prune(job, dumps, schedule.keep)
                 .map_err(|error| visits::note_failure(job, location, Chore::Prune, error))
         })
     }

@@ -1,5 +1,6 @@
 //! Each place with its last success, its failures since then, and its schedule.
 
+use std::ffi::OsStr;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
@@ -8,6 +9,7 @@ use super::Schedules;
 use crate::archive::tables::FAILURE;
 use crate::archive::{Archive, loader, visits};
 use crate::engine::Reader;
+use crate::engine::paths::os_str;
 use crate::format::{Chore, KeptBackups, ScheduleRecord};
 use crate::{Result, Timestamp};
 
@@ -69,18 +71,37 @@ pub struct PlaceStatus {
     /// When an expunge of the place began that is still running, or that must be run again.
     #[serde(default)]
     pub unfinished_expunge: Option<Timestamp>,
+    /// Whether the volume has a key that does not open the place until its next backup or dump.
+    #[serde(default)]
+    pub has_old_keys: bool,
+    /// The bytes of a location that is not UTF-8.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub location_bytes: Option<Vec<u8>>,
+}
+
+impl PlaceStatus {
+    fn located(location: &[u8]) -> Self {
+        Self {
+            location: String::from_utf8_lossy(location).into_owned(),
+            location_bytes: str::from_utf8(location).is_err().then(|| location.to_vec()),
+            ..Self::default()
+        }
+    }
+
+    /// The location as a command takes it.
+    pub(crate) fn exact_location(&self) -> &OsStr {
+        let bytes = self.location_bytes.as_deref();
+        os_str(bytes.unwrap_or(self.location.as_bytes()))
+    }
 }
 
 /// The place that was written last at a location. A location without any gets a line of its own.
 fn at<'a>(places: &'a mut Vec<PlaceStatus>, location: &[u8]) -> &'a mut PlaceStatus {
-    let location = String::from_utf8_lossy(location);
-    let found = places.iter().rposition(|place| place.location == location);
+    let is_there = |place: &PlaceStatus| place.exact_location() == os_str(location);
+    let found = places.iter().rposition(is_there);
     let position = found.unwrap_or(places.len());
     if found.is_none() {
-        places.push(PlaceStatus {
-            location: location.into_owned(),
-            ..PlaceStatus::default()
-        });
+        places.push(PlaceStatus::located(location));
     }
     &mut places[position]
 }
@@ -89,14 +110,19 @@ fn at<'a>(places: &'a mut Vec<PlaceStatus>, location: &[u8]) -> &'a mut PlaceSta
 fn outcomes(tx: &Reader<'_>) -> Result<Vec<PlaceStatus>> {
     let mut places = Vec::new();
     let mut expunge_keys = Vec::new();
-    for known in visits::known_places(tx)? {
+    let all = visits::known_places(tx)?;
+    for (position, known) in all.iter().enumerate() {
+        // A folder that was emptied has a new place, and nothing is left there for a key to open.
+        let mut later = all[position + 1..].iter();
+        let is_replaced = known.folder.is_some() && later.any(|new| new.folder == known.folder);
+
         expunge_keys.push(visits::expunge_keys(Some(known.id), &known.location)[0]);
         places.push(PlaceStatus {
-            name: Some(known.name),
-            location: String::from_utf8_lossy(&known.location).into_owned(),
+            name: Some(known.name.clone()),
             last_backup: known.last_backup,
             last_dump: known.last_dump,
-            ..PlaceStatus::default()
+            has_old_keys: !is_replaced && visits::has_old_keys(tx, known.id)?,
+            ..PlaceStatus::located(&known.location)
         });
     }
     // Release 1 and a reconstruction record only the location.

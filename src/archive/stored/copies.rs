@@ -102,6 +102,23 @@ pub fn mark(tx: &mut Transaction<'_>, id: CifId, mark: DumpMark, views: Checksum
     entry.save(tx)
 }
 
+/// Makes a stored CIF no longer count as dumped to a place.
+pub fn unmark(tx: &mut Transaction<'_>, id: CifId, place: PlaceId) -> Result<()> {
+    let Some(mut entry) = super::find(tx, FileId::ROOT, id)? else {
+        return Ok(());
+    };
+    let marks = marks(tx, &entry)?;
+    if marks.iter().all(|mark| mark.place != place) {
+        return Ok(());
+    }
+
+    let tx = tx.reserve(Tier::Rescue, 0)?;
+    DUMPED.delete(tx, entry.directory.inode, place.0)?;
+    // The digest may be of the dump to that place, and would pass for one by release 1.
+    entry.record.dumped = None;
+    entry.save(tx)
+}
+
 /// Whether release 1 has dumped a CIF with the content that its views have now. That release recorded neither
 /// the place nor anything else of the CIF, so this is a hint and no proof.
 pub fn is_dumped_by_release_1<C>(entry: &Entry, parcel: &Parcel<C>, marks: &[DumpMark]) -> bool {

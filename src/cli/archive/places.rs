@@ -5,12 +5,33 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use serde_json::json;
 
-use super::super::output::{Outcome, Output, escape, table};
+use super::super::consent::Consent;
+use super::super::output::{About, Outcome, Output, escape, table};
 use super::super::target::{Target, call_on_name};
-use crate::CifId;
+use crate::archive::forgetting::Forgetting;
 use crate::archive::{Naming, Place};
-use crate::control::commands::archive::{ListPlaces, Reach};
+use crate::control::commands::archive::{ForgetPlace, ListPlaces, Reach};
 use crate::format::PlaceLabel;
+use crate::{CifId, Dumps};
+
+#[derive(Debug, Args)]
+pub struct Arguments {
+    /// The mount point, or an image that is not mounted
+    #[arg(value_name = "DIR|IMAGE")]
+    target: PathBuf,
+    /// Also list the ids of the cleared CIFs that each place holds
+    #[arg(long)]
+    cifs: bool,
+    /// Forget the place that has this name or location, unless the volume needs it; what is in the
+    /// place stays there
+    #[arg(long, value_name = "NAME|DUMPS", conflicts_with = "cifs")]
+    forget: Option<PathBuf>,
+    /// Forget the place even if cleared CIFs are only there, or its expunge has not finished
+    #[arg(long, requires = "forget")]
+    force: bool,
+    #[command(flatten)]
+    consent: Consent,
+}
 
 #[derive(Debug, Args)]
 pub struct NameFlags {
@@ -65,7 +86,43 @@ pub fn locate(from: PathBuf, destination: &Path) -> PathBuf {
     }
 }
 
-pub fn list(target: &Path, with_cifs: bool, output: Output) -> Outcome {
+pub fn run(arguments: &Arguments, output: Output) -> Outcome {
+    match &arguments.forget {
+        Some(place) => forget(arguments, place, output),
+        None => list(&arguments.target, arguments.cifs, output),
+    }
+}
+
+fn forget(arguments: &Arguments, place: &Path, output: Output) -> Outcome {
+    let target = Target(&arguments.target);
+    let mut request = Forgetting {
+        name: place.into(),
+        location: Dumps::location_of(place.as_os_str()).about(place)?,
+        force: arguments.force,
+        dry_run: true,
+    };
+    let location = target.call(ForgetPlace(request.clone()))?;
+
+    let what = format!("the place at {}", escape(&location));
+    let note = "Any backups and dumps stay there, and expunge will no longer name that place.";
+    let question = format!("{note}\nForget {what}?");
+    let consent = arguments.consent;
+    let is_forgotten = consent.ask_on_terminal(&question, target.0, "nothing was forgotten")?;
+    if is_forgotten {
+        request.dry_run = false;
+        target.call(ForgetPlace(request))?;
+    }
+
+    let verb = if is_forgotten {
+        "forgot"
+    } else {
+        "would forget"
+    };
+    let value = json!({ "location": location.to_string_lossy(), "forgotten": is_forgotten });
+    output.report(&value, [format!("{verb} {what}"), note.into()])
+}
+
+fn list(target: &Path, with_cifs: bool, output: Output) -> Outcome {
     let places: Vec<Place> = Target(target).call(ListPlaces)?;
 
     let mut values = Vec::new();

@@ -1,26 +1,38 @@
 //! `varvefs verify`.
 
+use std::io::{stderr, stdout};
 use std::path::Path;
 
+use rustix::fs::fstat;
 use serde_json::{Value, json};
 
 use super::{open_dumps, repair};
 use crate::cli::output::{About, Bar, Outcome, Output, escape, local_time, table, universal_time};
+use crate::cli::quoting::quote;
 use crate::counts::{agreeing, count};
 use crate::size::format_size;
 use crate::{Error, SegmentInfo, Verification};
 
 pub fn run(location: &Path, output: Output) -> Outcome {
     let bar = Bar::default();
-    let report = open_dumps(location)?
+    let dumps = open_dumps(location)?;
+    let report = dumps
         .verify(&|done, total| bar.show("verify", done, total))
         .about(location)?;
     drop(bar);
 
     output.report(&as_json(&report), lines(&report))?;
 
-    if let Some((_, problem)) = report.damaged.first() {
-        return Err(Error::refused(libc::EIO, escape(problem)).into());
+    if let Some((number, problem)) = report.damaged.first() {
+        let mut reason = escape(problem);
+        let is_noted = dumps.suspects().is_ok_and(|noted| noted.contains(number));
+        if is_noted && dumps.is_backup(*number) {
+            reason += &format!(
+                "; after a new backup, remove each damaged one, as by: varvefs backups prune {} --drop {number}",
+                quote(location)
+            );
+        }
+        return Err(Error::refused(libc::EIO, reason).into());
     }
     match report.mendable.first() {
         Some(segment) => {
@@ -52,6 +64,14 @@ fn as_json(report: &Verification) -> Value {
     })
 }
 
+/// Whether standard output and standard error go to the same terminal, pipe or file.
+fn outputs_are_joined() -> bool {
+    let (Ok(output), Ok(error)) = (fstat(stdout()), fstat(stderr())) else {
+        return false;
+    };
+    output.st_dev == error.st_dev && output.st_ino == error.st_ino
+}
+
 fn lines(report: &Verification) -> Vec<String> {
     let mut rows = vec![["SEGMENT", "TIME", "KIND", "SIZE", "NEEDS"].map(String::from)];
     for segment in &report.whole {
@@ -69,7 +89,9 @@ fn lines(report: &Verification) -> Vec<String> {
     }
 
     let mut lines = table(rows);
-    lines.extend(report.damaged.iter().map(|(_, problem)| escape(problem)));
+    // The error repeats the first problem.
+    let problems = report.damaged.iter().skip(outputs_are_joined().into());
+    lines.extend(problems.map(|(_, problem)| escape(problem)));
     for segment in &report.mendable {
         lines.push(format!(
             "dump segment {} has {}, which its parity can mend",

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::Located;
 use crate::archive::dumps::aws_variables;
 use crate::cli::archive::places;
-use crate::cli::backups::{reach, with_passphrase_if_needed};
+use crate::cli::backups::{reach, reach_source, with_passphrase_if_needed};
 use crate::cli::output::{About, Outcome, escape, local_time, universal_time};
 use crate::cli::target::Target;
 use crate::cli::times::parse_time;
@@ -58,7 +58,7 @@ impl OriginFlags {
         let mut thing = path.to_owned();
         if let Some(location) = self.from.clone() {
             thing = places::locate(location, &located.directory.join("name"));
-            from = Some(reach(&thing, None)?);
+            from = Some(reach_source(&thing)?);
         }
         let choice: Choice = with_passphrase_if_needed(from, |from| {
             let segment = self.segment;

@@ -6,6 +6,7 @@ use super::facts::Facts;
 use super::limits::MaxAge;
 use super::problems::in_brackets;
 use super::verdict::{Kind, Problem};
+use crate::archive::inspection::{Flaw, Loss};
 use crate::cli::output::escape;
 use crate::cli::quoting::quote;
 use crate::counts::count;
@@ -67,20 +68,16 @@ pub fn remark(facts: &Facts) -> String {
     format!("backed up {} ago", describe_span(age))
 }
 
-/// A place as a command names it. The status has lost the bytes of a location that is not UTF-8,
-/// and a backup to what is left would go to another folder.
+/// A place as a command names it.
 fn argument(place: &PlaceStatus) -> String {
-    if place.location.contains(char::REPLACEMENT_CHARACTER) {
-        return "DUMPS".into();
-    }
-    quote(&place.location)
+    quote(place.exact_location())
 }
 
 /// A problem that a backup to `place` mends. The location of a hidden place is empty.
 fn backup_needed(facts: &Facts, place: Option<&PlaceStatus>, message: String) -> Problem {
     let target = facts.target();
     match place {
-        Some(place) if place.location.is_empty() => ask_owner(facts, message),
+        Some(place) if place.location.is_empty() => ask_owner(facts, Kind::Backup, message),
         Some(place) => {
             let command = format!("varvefs backup {target} {}", argument(place));
             Problem::new(Kind::Backup, message, "Run", command)
@@ -97,10 +94,11 @@ fn backup_needed(facts: &Facts, place: Option<&PlaceStatus>, message: String) ->
     }
 }
 
-fn ask_owner(facts: &Facts, message: String) -> Problem {
+/// A problem for a caller who may not do what mends it.
+pub fn ask_owner(facts: &Facts, kind: Kind, message: String) -> Problem {
     let lead = "Ask root or the volume's owner to run";
     let command = format!("varvefs status {}", facts.target());
-    Problem::new(Kind::Backup, message, lead, command)
+    Problem::new(kind, message, lead, command)
 }
 
 /// Names a place after a word such as "to", or gives nothing for a hidden one.
@@ -118,16 +116,18 @@ fn unapproved(facts: &Facts, place: &PlaceStatus) -> Option<Problem> {
     let to = naming("to", place);
     let message = format!("the scheduled backups{to} are not approved, so none is made");
     if place.location.is_empty() {
-        return Some(ask_owner(facts, message));
+        return Some(ask_owner(facts, Kind::Backup, message));
     }
 
-    let lead = "If you trust that place, run";
     let command = format!(
         "varvefs backups auto {} {}",
         facts.target(),
         argument(place)
     );
-    Some(Problem::new(Kind::Backup, message, lead, command))
+    let lead = format!(
+        "If the backups are elsewhere now, end the schedule with {command} --off. If you trust that place, run"
+    );
+    Some(Problem::new(Kind::Backup, message, &lead, command))
 }
 
 fn failing(facts: &Facts, place: &PlaceStatus) -> Option<Problem> {
@@ -149,7 +149,63 @@ fn failing(facts: &Facts, place: &PlaceStatus) -> Option<Problem> {
         "the latest {chore} has failed{}",
         in_brackets(&failure.reason)
     );
+    let mut problem = backup_needed(facts, Some(place), message);
+
+    if place.schedule.is_some() && !place.location.is_empty() {
+        problem.advice = format!(
+            "If the backups are elsewhere now, end the schedule with varvefs backups auto {} {} --off. {}",
+            facts.target(),
+            argument(place),
+            problem.advice
+        );
+    }
+    Some(problem)
+}
+
+fn old_keys(facts: &Facts, place: &PlaceStatus) -> Option<Problem> {
+    if !place.has_old_keys {
+        return None;
+    }
+    let message = format!(
+        "the backups{} still need the old keys, so keep those until that place has had a new backup",
+        naming("in", place)
+    );
     Some(backup_needed(facts, Some(place), message))
+}
+
+/// The problem of a place that has lost something.
+fn loss(facts: &Facts, flaw: &Flaw) -> Problem {
+    let mut place = String::new();
+    if !flaw.location.is_empty() {
+        place = format!(" in {}", escape(&flaw.location));
+    }
+    let target = facts.target();
+
+    let state = match flaw.loss {
+        Loss::BackupGone => "is gone",
+        Loss::BackupDamaged => "is damaged or incomplete",
+        Loss::ClearedCifs(lost) => {
+            let cifs = count(lost, "cleared CIF");
+            let message = format!("the only dump of {cifs}{place} is gone");
+            let lead = "Put the dump back. If it is lost for good, run";
+            let name = quote(&flaw.name);
+            let command = format!("varvefs places {target} --forget {name} --force");
+            return Problem::new(Kind::Damage, message, lead, command);
+        }
+    };
+    let message = format!("the latest backup{place} {state}");
+    let command = format!("varvefs backup --full {target} {}", quote(&flaw.location));
+    Problem::new(Kind::Backup, message, "Run", command)
+}
+
+fn losses(facts: &Facts) -> Vec<Problem> {
+    let Some(flaws) = &facts.flaws else {
+        let message = "a folder with backups has not answered in time";
+        let lead = "Check the disks of the places that are listed by";
+        let command = format!("varvefs places {}", facts.target());
+        return vec![Problem::new(Kind::Unknown, message, lead, command)];
+    };
+    flaws.iter().map(|flaw| loss(facts, flaw)).collect()
 }
 
 fn overdue(facts: &Facts, place: &PlaceStatus, max_age: Option<MaxAge>) -> Option<Problem> {
@@ -214,6 +270,10 @@ pub fn problems(facts: &Facts, max_age: Option<MaxAge>) -> Vec<Problem> {
 
     for place in facts.places() {
         problems.extend(unfinished_expunge(facts, place));
+        problems.extend(old_keys(facts, place));
     }
+
+    // A full backup mends the other problems of its place too, so its advice comes first.
+    problems.splice(..0, losses(facts));
     problems
 }

@@ -5,11 +5,12 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant, SystemTime};
 
+use crate::archive::inspection::Flaw;
 use crate::cli::output::{About, Outcome};
 use crate::cli::quoting::quote;
 use crate::cli::target::Target;
 use crate::control::Client;
-use crate::control::commands::health::{Examine, ReachBackups, ReachDumps};
+use crate::control::commands::health::{Examine, InspectPlaces, ReachBackups, ReachDumps};
 use crate::control::commands::volume::ShowStatus;
 use crate::control::table::{self, MountEntry};
 use crate::counts::count;
@@ -37,6 +38,10 @@ pub struct Facts {
     pub reach: Reach,
     /// Whether the known backups can be asked for damaged blocks. They are tried only if there are any.
     pub backups_reach: Reach,
+    /// What the places at hand have lost, or `None` if their folders have not answered in time.
+    pub flaws: Option<Vec<Flaw>>,
+    /// Whether the caller is refused the commands that look after the whole volume.
+    pub is_ordinary_user: bool,
     /// The free space of the host, if that is less than a sparse image may still take.
     pub host_free_bytes: Option<u64>,
     pub image: PathBuf,
@@ -163,14 +168,23 @@ impl Facts {
 
     fn gather_with(path: &Path, patience_with_places: Duration) -> Outcome<Self> {
         let target = Target(path);
+        let mut is_ordinary_user = false;
         let (status, condition, hidden_places) = if target.is_release_1() {
             (target.call(ShowStatus)?, None, Vec::new())
         } else {
             let found = target.call(Examine)?;
+            is_ordinary_user = found.is_ordinary_user;
             (found.status, Some(found.condition), found.hidden_places)
         };
         let started = Instant::now();
         let reach = reach(path, &status, patience_with_places)?;
+
+        let mut flaws = Some(Vec::new());
+        let has_places = !status.places.is_empty() || !hidden_places.is_empty();
+        if has_places && !matches!(reach, Reach::NoAnswer) {
+            let patience = patience_with_places.saturating_sub(started.elapsed());
+            flaws = within(patience, path, |path| Target(path).call(InspectPlaces)).transpose()?;
+        }
         let patience_left = patience_with_places.saturating_sub(started.elapsed());
         let backups_reach = backups_reach(path, condition.as_ref(), patience_left);
 
@@ -189,6 +203,8 @@ impl Facts {
             hidden_places,
             reach,
             backups_reach,
+            flaws,
+            is_ordinary_user,
             host_free_bytes: host_free_bytes(&image),
             image,
             mount_point,

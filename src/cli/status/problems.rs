@@ -37,6 +37,12 @@ pub fn judge(facts: &Facts, limits: &Limits) -> Verdict {
         let lead = "Mount the volume again, adding the options that it has now";
         problems.push(Problem::new(Kind::Unknown, message, lead, remount(facts)));
     }
+
+    if facts.is_ordinary_user {
+        for problem in &mut problems {
+            *problem = backups::ask_owner(facts, problem.kind, problem.message.clone());
+        }
+    }
     Verdict::new(problems, &remarks(facts, &condition))
 }
 

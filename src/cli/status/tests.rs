@@ -45,6 +45,8 @@ fn healthy() -> Facts {
         hidden_places: Vec::new(),
         reach: Reach::Within,
         backups_reach: Reach::Within,
+        flaws: Some(Vec::new()),
+        is_ordinary_user: false,
         host_free_bytes: None,
         image: "/v.img".into(),
         mount_point: Some("/m".into()),
@@ -318,4 +320,25 @@ fn damage_on_a_full_host_calls_for_space_and_not_for_deleting() {
             "{summary}"
         );
     }
+}
+
+#[test]
+fn an_ordinary_user_is_told_to_ask_root() {
+    let mut facts = healthy();
+    facts.is_ordinary_user = true;
+    facts.status.capacity.free_bytes = 0;
+    facts.status.only_in_dumps.incomplete = true;
+
+    let verdict = judge(&facts, &Limits::default());
+    assert_eq!(verdict.check_code, 4 + 32);
+    for problem in verdict.problems {
+        assert!(problem.advice.starts_with("Ask root"), "{problem}");
+    }
+}
+
+#[test]
+fn a_folder_that_does_not_answer_leaves_the_health_unknown() {
+    let mut facts = healthy();
+    facts.flaws = None;
+    assert_eq!(code(&facts), 1);
 }

@@ -6,6 +6,7 @@ use std::ffi::OsString;
 use serde::{Deserialize, Serialize};
 
 use crate::archive::dumps::{Naming, Variables};
+use crate::archive::forgetting::Forgetting;
 use crate::archive::stored::marking::Storing;
 use crate::archive::{Clearing, Place};
 use crate::control::request::{ArchiveRequest, Request};
@@ -526,6 +527,35 @@ impl Command for ListPlaces {
 
     fn run(self, context: &Context<'_>) -> Result<Self::Reply> {
         archive(context).places()
+    }
+}
+
+/// Forgets a place, and answers with its location.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ForgetPlace(pub Forgetting);
+
+impl Command for ForgetPlace {
+    type Reply = OsString;
+
+    fn rules(&self) -> Rules {
+        Rules {
+            who: Who::Administrator,
+            effect: if self.0.dry_run {
+                Effect::Reads
+            } else {
+                Effect::Writes
+            },
+            job: None,
+            since: Release::Second,
+        }
+    }
+
+    fn into_request(self) -> Request {
+        Request::Archive(ArchiveRequest::ForgetPlace(self))
+    }
+
+    fn run(self, context: &Context<'_>) -> Result<Self::Reply> {
+        archive(context).forget_place(&self.0)
     }
 }
 

@@ -6,6 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::volume::ShowStatus;
+use crate::archive::inspection::Flaw;
 use crate::control::request::Request;
 use crate::control::{Command, Context, Effect, Release, Rules, Who};
 use crate::volume::condition::{self, Condition};
@@ -26,11 +27,15 @@ pub struct Examination {
     /// The places that the status hides from this caller, each with an empty name, location and
     /// reason.
     pub hidden_places: Vec<PlaceStatus>,
+    /// Whether the caller is refused the commands that look after the whole volume.
+    #[serde(default)]
+    pub is_ordinary_user: bool,
 }
 
 fn hide(place: &mut PlaceStatus) {
     place.name = None;
     place.location.clear();
+    place.location_bytes = None;
     if let Some(failure) = &mut place.failure {
         failure.reason.clear();
     }
@@ -55,8 +60,9 @@ impl Command for Examine {
         let status = ShowStatus.run(context)?;
         let condition = condition::describe(context.volume)?;
 
+        let is_ordinary_user = !context.is_administrator()?;
         let mut hidden_places = Vec::new();
-        if !context.is_administrator()? {
+        if is_ordinary_user {
             match context.volume.archive().place_statuses() {
                 // The status has met the same damage, and tells of it.
                 Err(error) if error.is_unreadable() => {}
@@ -68,6 +74,7 @@ impl Command for Examine {
             status,
             condition,
             hidden_places,
+            is_ordinary_user,
         })
     }
 }
@@ -119,5 +126,32 @@ impl Command for ReachBackups {
             out_of_reach.iter_mut().for_each(String::clear);
         }
         Ok(out_of_reach)
+    }
+}
+
+/// Says what the places that are at hand have lost.
+#[derive(Debug, Clone, Copy)]
+pub struct InspectPlaces;
+
+impl Command for InspectPlaces {
+    type Reply = Vec<Flaw>;
+
+    fn rules(&self) -> Rules {
+        RULES
+    }
+
+    fn into_request(self) -> Request {
+        Request::InspectPlaces
+    }
+
+    fn run(self, context: &Context<'_>) -> Result<Self::Reply> {
+        let mut flaws = context.volume.archive().inspect_places()?;
+        if !context.is_administrator()? {
+            for flaw in &mut flaws {
+                flaw.name.clear();
+                flaw.location.clear();
+            }
+        }
+        Ok(flaws)
     }
 }

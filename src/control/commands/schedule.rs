@@ -88,6 +88,7 @@ impl Command for ChangeSchedule {
             } => {
                 let variables = to.variables.clone();
                 let dumps = to.open(context)?;
+                archive.require_no_other_volume(&dumps)?;
                 let schedule = ScheduleRecord {
                     location: dumps.location().as_bytes().to_vec().into(),
                     every_seconds,

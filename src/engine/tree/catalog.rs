@@ -13,9 +13,9 @@ use super::revivals::Lifetime;
 use crate::Result;
 use crate::engine::blocks::{Blocks, Closed};
 use crate::format::{
-    BlockId, Clearance, DeadList, DecodeError, Epoch, FailureRecord, Family, Key, Kind, Owner,
-    Profile, Record, Release, Retention, Revival, ScheduleRecord, Snapshot, Sweep, Thresholds,
-    Visit, decode, encode,
+    BlockId, Checksum, Clearance, DeadList, DecodeError, Epoch, FailureRecord, Family, Key, Kind,
+    Owner, Profile, Record, Release, Retention, Revival, ScheduleRecord, Snapshot, Sweep,
+    Thresholds, Visit, decode, encode,
 };
 
 /// Ids in one dead list, and pointers in one record of the trash.
@@ -92,6 +92,7 @@ impl Catalog {
             Family::RAISED => decode::<Profile>("", &record.value).is_ok(),
             Family::CARRIED_VERSION => decode::<u32>("", &record.value).is_ok(),
             Family::VISIT => decode::<Visit>("", &record.value).is_ok(),
+            Family::PLACE_KEYS => decode::<Vec<Checksum>>("", &record.value).is_ok(),
             Family::FAILURE => decode::<FailureRecord>("", &record.value).is_ok(),
             Family::SCHEDULE => decode::<ScheduleRecord>("", &record.value).is_ok(),
             Family::REWRITE => decode::<u64>("", &record.value).is_ok(),
