@@ -64,8 +64,22 @@ fn a_file_that_waits_for_the_dumps_holds_up_no_other_and_fails_with_a_log_line_i
     scratch.sh("varvefs mount -o log=log v.img m");
     scratch.refused("cat m/far", "Input/output error");
     scratch.sh("grep 'cannot read \"/far\" .*(EIO): cannot load it from the dumps' log");
-    // Opening a pipe in the segment's place waits until the test opens its other end.
-    scratch.sh("mv away dumps; varvefs umount m; varvefs mount -o log=log v.img m; echo x > m/warm; varvefs backup m dumps; mv dumps/00000001.dump segment; mkfifo dumps/00000001.dump");
+
+    // The dumps move to a second volume, which hangs as a dead disk does while its daemon is stopped.
+    scratch.sh("varvefs umount m; mkdir dumps; mkfs-varvefs --size 32M shelf.img");
+    let mut shelf = scratch.command("varvefs");
+    let shelf = Daemon(
+        shelf
+            .args(["mount", "-f", "-o", "log=shelf.log", "shelf.img", "dumps"])
+            .spawn()
+            .unwrap(),
+    );
+    wait_until("the second volume is mounted", || {
+        scratch.try_sh("mountpoint -q dumps").status.success()
+    });
+    scratch.sh("cp -a away/. dumps; varvefs mount -o log=log v.img m");
+    scratch.sh(&format!("kill -STOP {}", shelf.0.id()));
+
     let mut reader = Daemon(
         scratch
             .command("cmp")
@@ -74,23 +88,13 @@ fn a_file_that_waits_for_the_dumps_holds_up_no_other_and_fails_with_a_log_line_i
             .unwrap(),
     );
     std::thread::sleep(Duration::from_millis(300));
-    assert_eq!(
-        (
-            scratch.sh("echo near > m/near; varvefs sync m; cat m/near"),
-            reader.0.try_wait().unwrap()
-        ),
-        ("near".into(), None)
-    );
-    scratch.sh("mv dumps/00000001.dump pipe; mv segment dumps/00000001.dump");
-    wait_until("the read ends", || {
-        fs::File::options()
-            .read(true)
-            .write(true)
-            .open(scratch.path("pipe"))
-            .is_ok()
-            && reader.0.try_wait().unwrap().is_some()
-    });
-    scratch.sh("cmp m/far original");
+    let near = scratch.try_sh("timeout 30 sh -c 'echo near > m/near; varvefs sync m; cat m/near'");
+    let early_end = reader.0.try_wait().unwrap();
+    scratch.sh(&format!("kill -CONT {}", shelf.0.id()));
+    assert_eq!((&near.stdout[..], early_end), (&b"near\n"[..], None));
+
+    assert!(reader.0.wait().unwrap().success());
+    scratch.sh("cmp m/far original; varvefs umount m; varvefs umount dumps; varvefs mount -o log=log v.img m");
     scratch.finish();
 }
 
