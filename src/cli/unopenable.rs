@@ -13,8 +13,8 @@ pub fn explain(image: &Path, error: Error) -> Error {
     let reason = match &error {
         Error::NotAVolume if HostDevice::peek(image).is_ok_and(|device| has_a_run(&device)) => {
             format!(
-                "the image holds a varvefs volume, but neither superblock is in its place; keep the \
-             image, and run `varvefs fsck -n {name}`, which searches for one"
+                "it is not a varvefs volume as it stands, since it has parts of one but no valid \
+                 superblock; keep the image, and run `varvefs fsck -n {name}`, which searches for one"
             )
         }
         Error::Damaged(damage) => format!(
