@@ -16,6 +16,7 @@ use serde_json::json;
 use self::leftovers::{Leftovers, Listing, describe_standby, lagging_standby};
 use super::consent::Consent;
 use super::output::{About, Failure, Outcome, Output, escape, files_and_bytes};
+use super::quoting::quote;
 use super::target::{Target, parent_of};
 use crate::control::commands::security::{
     self, ExpungeAll, ExpungePlanned, ListedExpungement, Locate, PlanAll, PlanPurge, PurgeAndReport,
@@ -190,7 +191,7 @@ fn describe_links(arguments: &Expunge) -> Vec<String> {
             "{} is a symbolic link, which --by-path does not follow; for the file that it leads \
              to, give {}",
             escape(link),
-            quoted(resolved.as_os_str())
+            quote(resolved.as_os_str())
         )
     };
     links.map(describe).collect()
@@ -311,29 +312,12 @@ fn mount_point_of(directory: &Path) -> Option<PathBuf> {
     Some(spelt.unwrap_or(root).to_owned())
 }
 
-/// A path as one word for a shell, which is safe to put on a terminal.
-fn quoted(path: &OsStr) -> String {
-    let bytes = path.as_bytes();
-    if bytes
-        .iter()
-        .all(|byte| byte.is_ascii_alphanumeric() || b"/._-+,:@%=".contains(byte))
-    {
-        return escape(path);
-    }
-    if let Some(text) = path.to_str()
-        && !text.contains(char::is_control)
-    {
-        return format!("'{}'", text.replace('\'', r"'\''"));
-    }
-    format!("$'{}'", bytes.escape_ascii())
-}
-
 /// The command that also expunges the other files that have or had these paths.
 fn command_for_namesakes(request: &Request, paths: &[OsString]) -> String {
     let mut command = "varvefs expunge --by-path".to_owned();
     for path in request.on_mount(paths) {
         command += " ";
-        command += &quoted(path.as_os_str());
+        command += &quote(path);
     }
     command
 }

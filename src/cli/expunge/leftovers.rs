@@ -5,9 +5,10 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
-use super::{Expunge, Request, quoted};
+use super::{Expunge, Request};
 use crate::StandbyState;
 use crate::cli::output::escape;
+use crate::cli::quoting::quote;
 use crate::cli::target::Target;
 use crate::control::commands::volume::ShowStatus;
 use crate::counts::agreeing;
@@ -50,7 +51,7 @@ pub(super) fn describe_standby(state: StandbyState, what: &str) -> String {
 /// The start of a command that expunges by these paths, and takes these inodes from the dumps too.
 fn by_path(paths: &[PathBuf], inodes: &[InodeSpan]) -> String {
     let mut words = vec!["varvefs expunge --by-path".to_owned()];
-    words.extend(paths.iter().map(|path| quoted(path.as_os_str())));
+    words.extend(paths.iter().map(quote));
     for spans in inodes.chunks(SPANS_PER_ARGUMENT) {
         let texts = Vec::from_iter(spans.iter().map(ToString::to_string));
         words.push(format!("--inodes {}", texts.join(",")));
@@ -61,7 +62,7 @@ fn by_path(paths: &[PathBuf], inodes: &[InodeSpan]) -> String {
 fn with_dumps<'a>(start: &str, locations: impl IntoIterator<Item = &'a OsStr>) -> String {
     let mut command = start.to_owned();
     for location in locations {
-        command += &format!(" --dumps {}", quoted(location));
+        command += &format!(" --dumps {}", quote(location));
     }
     command
 }
@@ -162,7 +163,7 @@ impl Leftovers<'_> {
         };
         let mut words = vec![format!("varvefs expunge --stored {id}")];
         words.extend(self.arguments.view.map(|view| format!("--view {view}")));
-        words.push(quoted(self.request.target.as_os_str()));
+        words.push(quote(&self.request.target));
         words.join(" ")
     }
 
